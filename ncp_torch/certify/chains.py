@@ -1,0 +1,70 @@
+"""Chains: cells that shrink the norm only together with the cells that they land in."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ncp_torch.arrays import ROUNDING, Floats, Ints, Mask
+from ncp_torch.geometry.boxes import Boxes
+from ncp_torch.geometry.index import CellIndex
+
+
+class Successors:
+    """The cells that each landing meets, found on demand. The core is left out: it counts as 0."""
+
+    def __init__(self, index: CellIndex, landings: Boxes) -> None:
+        self.index, self.landings = index, landings
+        self.known = np.zeros(len(landings), bool)
+        self.source = self.target = np.zeros(0, np.int64)
+
+    def explore(self, cells: Mask) -> Mask:
+        """Find the successors of these cells, and return them."""
+        new = np.flatnonzero(cells & ~self.known)
+        pairs = list(self.index.pairs(self.landings[new]))
+        self.source = np.concatenate([self.source, *(new[query] for query, _ in pairs)])
+        self.target = np.concatenate([self.target, *(cell for _, cell in pairs)])
+        self.known[new] = True
+        return np.bincount(self.target[cells[self.source]], minlength=len(cells)) > 0
+
+    def worst(self, values: Floats) -> Floats:
+        """Per explored cell, the largest value among its successors."""
+        result = np.zeros(len(values))
+        np.maximum.at(result, self.source, values[self.target])
+        return result
+
+    def extend(self, single: Floats, chained: Floats) -> Floats:
+        """G for one more hop. An unexplored cell stops after its own signal."""
+        return single * np.where(self.known, np.minimum(1, self.worst(chained) * (1 + ROUNDING)), 1)
+
+
+@dataclass(frozen=True)
+class Chains:
+    """Per cell: the hops after which the norm has shrunk at the rate (0 if never), and the peak on the way."""
+
+    hops: Ints
+    peak: Floats
+
+
+def find_chains(single: Floats, peak: Floats, successors: Successors | None, limit: int) -> Chains:
+    """`single` is G1, each cell's ratio times exp(rate duration). `successors` is needed only if some G1 exceeds 1."""
+    hops, peaks = (single <= 1).astype(np.int64), peak.copy()
+    depth = 1
+    while successors is not None and depth < limit and not hops.all():
+        depth = min(2 * depth, limit)
+        seen = fringe = hops == 0
+        for _ in range(depth - 1):
+            fringe = successors.explore(fringe) & ~seen
+            seen = seen | fringe
+            if not fringe.any():
+                break
+        chained, chained_peak = single, peak
+        for count in range(2, depth + 1):
+            chained = successors.extend(single, chained)
+            chained_peak = np.maximum(peak, single * successors.worst(chained_peak) * (1 + ROUNDING))
+            closed = (hops == 0) & (chained <= 1)
+            hops[closed], peaks[closed] = count, chained_peak[closed]
+            if hops.all():
+                break
+    return Chains(hops, peaks)

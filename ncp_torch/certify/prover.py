@@ -1,0 +1,81 @@
+"""What each kind of certificate has to provide."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ncp_torch.arrays import Floats, Ints
+from ncp_torch.certify.terms import Terms
+from ncp_torch.geometry.boxes import Boxes
+from ncp_torch.policy.table import Rows, Table
+
+
+@dataclass(frozen=True, eq=False)
+class Proofs(Rows):
+    """What is proved of each cell when `steps` knots of its signal are played. An infinite ratio proves nothing."""
+
+    steps: Ints
+    ratio: Floats  # bounds n(end) / n(start)
+    peak: Floats  # bounds exp(rate t) n(x(t)) / n(start) on the way
+    lower: Floats  # the landing box, which holds every end state
+    upper: Floats
+
+    @property
+    def landings(self) -> Boxes:
+        return Boxes(self.lower, self.upper)
+
+    def rates(self, dt: float) -> Floats:
+        """Each cell's rate, lowered a little so that it is proved again where libraries round differently."""
+        return -(np.log(self.ratio) + 1e-9 * (1 + np.abs(np.log(self.ratio)))) / (self.steps * dt)
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds(Rows):
+    """`Proofs` for every duration: axis 1 is the last knot played. The other columns only guide search."""
+
+    ratio: Floats
+    peak: Floats
+    lower: Floats
+    upper: Floats
+    center_ratio: Floats  # the ratio of the centre alone
+    allowance: Floats  # the part of the bound on n(end) that linearised trajectories do not show
+    size: Floats  # a smooth measure of the landing's extent
+
+    def at(self, steps: Ints) -> Proofs:
+        place = np.arange(len(steps)), steps - 1
+        return Proofs(steps.copy(), self.ratio[place], self.peak[place], self.lower[place], self.upper[place])
+
+
+@dataclass(frozen=True)
+class CoreProof:
+    """From the core, under the default signal: a bound on n throughout, and a box that holds every end state."""
+
+    delta: float
+    landing: Boxes
+
+
+class Prover(ABC):
+    """Bounds the flow of cells. `parameters` is stored in the certificate, for `verify` to build the prover again."""
+
+    kind: str
+    assumptions: tuple[str, ...]
+    parameters: dict[str, Any]
+    terms: Terms
+
+    @abstractmethod
+    def bound(self, table: Table, steps: Ints | None = None) -> Bounds:
+        """Bounds for each duration, or up to each cell's `steps`. A cell's result must not depend on its batch."""
+
+    @abstractmethod
+    def core(self) -> CoreProof:
+        """The core's bounds; infinite where there are none."""
+
+    def prove(self, table: Table, steps: Ints, batch: int = 8192) -> Proofs:
+        """The proofs of any number of cells, in bounded memory."""
+        parts = [slice(first, first + batch) for first in range(0, max(len(table), 1), batch)]
+        first, *others = (self.bound(table[part], steps[part]).at(steps[part]) for part in parts)
+        return first.join(*others)

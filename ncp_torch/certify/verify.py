@@ -1,0 +1,131 @@
+"""Prove every claim of a policy again, from the policy and the system alone."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ncp_torch.arrays import ROUNDING, Mask, as_floats, show
+from ncp_torch.certify.enclosure import EnclosureProver
+from ncp_torch.certify.guarantee import assess
+from ncp_torch.certify.prover import Prover
+from ncp_torch.certify.terms import Terms
+from ncp_torch.errors import InputTypeError, NotCertifiedError
+from ncp_torch.policy.file import read_policy_file
+from ncp_torch.policy.frame import Frame
+from ncp_torch.policy.policy import Policy
+from ncp_torch.systems.fingerprint import fingerprint_mismatch
+from ncp_torch.systems.system import System
+
+_CELLS_NAMED = 3
+_HOP_LIMIT = 4096
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """True if every claim was proved again. Each failure names a claim, and the cell where there is one."""
+
+    failures: tuple[str, ...]
+
+    @property
+    def ok(self) -> bool:
+        return not self.failures
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __str__(self) -> str:
+        return "Every claim was proved again." if self.ok else "\n".join(["Not verified:", *self.failures])
+
+    def require(self) -> None:
+        """Raise `NotCertifiedError` unless the policy passed."""
+        if not self.ok:
+            raise NotCertifiedError(str(self))
+
+
+def verify(policy: Policy | str | os.PathLike[str], system: System) -> Verdict:
+    """Prove the cover, rates, landings, input bounds and constants again. Nothing that the policy says is trusted.
+
+    Args:
+        policy: A policy, or the path of its file.
+        system: The system to prove it against.
+    """
+    if not isinstance(system, System):
+        raise InputTypeError(f"verify needs an ncp.System as its second argument, got {system!r}. Pass the system.")
+    policy, failures = opened(policy)
+    failures += system_mismatches(policy.frame, system)
+    if (len(policy.frame.x_star), len(policy.frame.u_star)) == (system.state_dim, system.input_dim):
+        failures += disproved_claims(policy, prover_for(policy, system))
+    return Verdict(tuple(failures))
+
+
+def opened(policy: Policy | str | os.PathLike[str]) -> tuple[Policy, list[str]]:
+    """An altered file still opens here, so that the verdict can name the claim that it breaks."""
+    if isinstance(policy, Policy):
+        return policy, []
+    contents = read_policy_file(policy)
+    failures = [] if contents.intact else ["checksum: the file was altered after it was written."]
+    return Policy(contents.tensors, contents.frame, contents.certificate), failures
+
+
+def prover_for(policy: Policy, system: System, terms: Terms | None = None) -> Prover:
+    """The prover of the policy's own kind of certificate, on its own terms unless others are given."""
+    return EnclosureProver(system.graph(), terms or Terms.of(policy.frame, policy.certificate))
+
+
+def system_mismatches(frame: Frame, system: System) -> list[str]:
+    """The ways in which `system` is not the one that the policy was made for."""
+    sizes, found_sizes = (len(frame.x_star), len(frame.u_star)), (system.state_dim, system.input_dim)
+    if sizes != found_sizes:
+        return [f"system: the policy has (states, inputs) = {sizes}, but the system has {found_sizes}."]
+    pairs = {
+        "equilibrium": ([*frame.x_star.tolist(), *frame.u_star.tolist()], [*system.x_star.tolist(), *system.u_star.tolist()]),
+        "periods": (frame.periods, system.periods),
+        "input bounds": (frame.inputs, system.inputs),
+    }
+    failures = [f"{name}: the policy has {own}, but the system has {found}." for name, (own, found) in pairs.items() if own != found]
+    if difference := fingerprint_mismatch(system, frame.fingerprint):
+        failures.append(f"dynamics: {difference} for the system that the policy was made for.")
+    return failures
+
+
+def disproved_claims(policy: Policy, prover: Prover) -> list[str]:
+    """Each claim that `prover` cannot prove."""
+    terms, claim, table = prover.terms, policy.certificate, policy.table()
+    steps, rates = policy.steps.cpu().numpy(), as_floats(policy.rates, "rates")
+    proofs = prover.prove(table, steps)
+    verdict = assess(terms, table, proofs, prover.core(), min(claim.hops, _HOP_LIMIT))
+    exponent = np.log(proofs.ratio)
+    proved_rates = -(exponent + ROUNDING * np.abs(exponent)) / (steps * policy.dt)
+    admissible = np.all(terms.admissible(table) | (np.arange(table.signals.shape[1]) >= steps[:, None]), axis=1)
+    bounded = np.isfinite(proofs.ratio)
+    failures: list[str] = []
+
+    def check(name: str, holds: Mask, reason: Callable[[int], str]) -> None:
+        wrong = np.flatnonzero(~holds).tolist()
+        failures.extend(f"{name}: cell {i} at {show(table.centers[i])} {reason(i)}." for i in wrong[:_CELLS_NAMED])
+        if len(wrong) > _CELLS_NAMED:
+            failures.append(f"{name}: {len(wrong) - _CELLS_NAMED} more cells fail likewise.")
+
+    check("input bounds", admissible, lambda i: f"plays an input outside {terms.frame.inputs}")
+    check("rate", bounded | ~admissible, lambda i: "has no bound: it reaches the equilibrium, or its flow is lost")
+    check("rate", (rates <= proved_rates) | ~bounded, lambda i: f"claims {rates[i]:.9g}, proved {proved_rates[i]:.9g}")
+    check("landing", verdict.lands | ~bounded, lambda i: "may land off the table")
+    check(
+        "rate",
+        (verdict.hops > 0) | ~bounded,
+        lambda i: f"does not shrink the norm at the policy's rate {claim.rate:.6g} within {claim.hops} signal(s)",
+    )
+    if not verdict.core_lands:
+        failures.append("landing: the core may land off the table under the default signal.")
+    coverage = verdict.ground.coverage()
+    if coverage < 1 and not (claim.coverage < 1 and claim.coverage <= coverage * (1 + 1e-9)):
+        gap = show(verdict.ground.uncertified().centers[0])
+        failures.append(f"cover: claims coverage {claim.coverage:.12g}, proved {coverage:.12g}; a gap is at {gap}.")
+    for name, claimed, proved in (("gain", claim.gain, verdict.gain), ("offset", claim.offset, verdict.offset)):
+        if not claimed >= proved and bounded.all():
+            failures.append(f"{name}: claims {claimed:.9g}, proved {proved:.9g}.")
+    return failures

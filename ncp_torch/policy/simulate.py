@@ -1,0 +1,80 @@
+"""Closed-loop simulation of a batch of states."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ncp_torch.arrays import positive, whole
+from ncp_torch.errors import InputError
+from ncp_torch.policy.policy import Policy
+from ncp_torch.systems.system import System
+
+
+@dataclass(frozen=True)
+class Trajectories:
+    """Closed loops on one time grid. Periodic states are not wrapped.
+
+    Attributes:
+        times: (k + 1,).
+        states: (n, k + 1, d).
+        inputs: (n, k, m), held from each time to the next.
+        cells: (n, k), the cell whose signal is playing, -1 for the default signal.
+        norms: (n, k + 1).
+        envelopes: (n, k + 1), the certified bound on `norms`.
+        certified: (n,), whether the guarantee holds from each start.
+    """
+
+    times: Tensor
+    states: Tensor
+    inputs: Tensor
+    cells: Tensor
+    norms: Tensor
+    envelopes: Tensor
+    certified: Tensor
+
+
+@torch.no_grad()
+def simulate(policy: Policy, system: System, states: Any, duration: float, substeps: int = 8) -> Trajectories:
+    """Chain the policy's signals from each state. A numerical picture of the guarantee, not part of its proof.
+
+    Args:
+        policy: The policy.
+        system: The plant, which may differ from the one that was certified.
+        states: Starting states, of shape (n, d) or (d,).
+        duration: How long to simulate, rounded up to whole knots.
+        substeps: RK4 steps, and recorded points, per knot.
+    """
+    frame, claim = policy.frame, policy.certificate
+    if (system.state_dim, system.input_dim) != (len(frame.x_star), len(frame.u_star)):
+        raise InputError(
+            f"The policy is for {len(frame.x_star)} states and {len(frame.u_star)} inputs, got a system with "
+            f"{system.state_dim} and {system.input_dim}. Pass the system that it was made for."
+        )
+    knots, substeps = math.ceil(positive(duration, "duration") / frame.dt - 1e-9), whole(substeps, "substeps")
+    start = torch.tensor(policy.checked_states(states), device=policy.centers.device).reshape(-1, system.state_dim)
+    signals, steps = policy(start)
+    cell, played, rows = policy.lookup(start), torch.zeros_like(steps), torch.arange(len(start))
+    path, inputs, cells = [start[None]], [], []
+    for _ in range(max(knots, 1)):
+        state = path[-1][-1]
+        due = played >= steps
+        switching = due & state.isfinite().all(-1)
+        if switching.any():
+            signals[switching], steps[switching] = policy(state[switching])
+            cell[switching] = policy.lookup(state[switching])
+        played[due] = 0
+        inputs.append(signals[rows, played])
+        cells.append(cell.clone())
+        path.append(system.flow(state, inputs[-1][None], frame.dt, substeps)[1:])
+        played += 1
+    visited = torch.cat(path).transpose(0, 1)
+    times = torch.arange(visited.shape[1], dtype=torch.float64, device=start.device) * (frame.dt / substeps)
+    norms = start.new_tensor(frame.metric(visited.cpu().numpy()))
+    envelopes = (claim.gain * torch.exp(-claim.rate * times) * norms[:, :1]).clamp(min=claim.offset)
+    held, playing = (torch.stack(log, 1).repeat_interleave(substeps, 1) for log in (inputs, cells))
+    return Trajectories(times, visited, held, playing, norms, envelopes, policy.covers(start))

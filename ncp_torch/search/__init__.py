@@ -1,0 +1,1 @@
+"""Proposals of signals. Approximate and random: nothing here is trusted."""

@@ -1,0 +1,1 @@
+"""Scalar expression graphs: traced from torch code, and run over large batches."""

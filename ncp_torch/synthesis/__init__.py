@@ -1,0 +1,1 @@
+"""The frontier of open cells, and the rounds that close it."""

@@ -1,0 +1,1 @@
+"""Control systems, their roll-outs, and the catalogue."""

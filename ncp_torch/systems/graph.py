@@ -1,0 +1,69 @@
+"""The dynamics as scalar expressions, checked against the code that they came from."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ncp_torch.arrays import Floats
+from ncp_torch.errors import UnsupportedDynamicsError
+from ncp_torch.symbolic.expr import Vector, substitute, vector
+from ncp_torch.symbolic.periodic import repeats
+from ncp_torch.symbolic.reference import TorchProgram
+from ncp_torch.symbolic.trace import refusal, trace
+
+Field = Callable[[Tensor, Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Graph:
+    """`outputs` is f in terms of the variables `states` and `inputs`."""
+
+    states: Vector
+    inputs: Vector
+    outputs: Vector
+
+    @staticmethod
+    def of(field: Field, states: Floats, inputs: Floats, periods: Mapping[int, float]) -> Graph:
+        """Trace `field`, and compare the trace with the code at the given points."""
+        x, u = torch.tensor(states), torch.tensor(inputs)
+        graph = Graph._traced(field, x[:2], u[:2])
+        with torch.no_grad():
+            expected = field(x.clone(), u.clone()).numpy()
+        program = TorchProgram(graph.states + graph.inputs, graph.outputs)
+        traced = torch.stack(program([*x.T, *u.T]), dim=-1).numpy()
+        if (np.abs(traced - expected) > 1e-5 * np.abs(expected).max(0) + 1e-9).any():
+            raise refusal(
+                "dynamics whose trace disagrees with their code",
+                "Make f depend only on the row's own x and u: no batch statistics, counters or other hidden state.",
+            )
+        for axis, period in periods.items():
+            if not repeats(graph.outputs, graph.states[axis], period):
+                raise refusal(
+                    f"dynamics that are not provably periodic in state {axis} with period {period!r}",
+                    "Use that state only inside sin, cos or tan, and give its period in full, as 2 * math.pi.",
+                )
+        return graph
+
+    @staticmethod
+    def explain(field: Field, x: Tensor, u: Tensor) -> None:
+        """For code that failed on a batch: raise the tracer's more telling error, if it has one."""
+        try:
+            Graph._traced(field, x, u)
+        except UnsupportedDynamicsError as error:
+            raise error from None
+        except Exception:
+            return
+
+    @staticmethod
+    def _traced(field: Field, x: Tensor, u: Tensor) -> Graph:
+        states, inputs = vector("x", x.shape[1]), vector("u", u.shape[1])
+        return Graph(states, inputs, trace(field, (x, u), (states, inputs)))
+
+    def __call__(self, states: Vector, inputs: Vector) -> Vector:
+        """f at other expressions."""
+        return substitute(self.outputs, dict(zip(self.states + self.inputs, states + inputs, strict=True)))

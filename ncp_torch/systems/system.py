@@ -1,0 +1,188 @@
+"""A control system x' = f(x, u) with bounded inputs and an equilibrium."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ncp_torch.arrays import Floats, as_vector, positive, show, whole
+from ncp_torch.errors import InputError, InputTypeError, NcpError
+from ncp_torch.geometry.chart import Chart
+from ncp_torch.geometry.region import Box
+from ncp_torch.systems.graph import Graph
+from ncp_torch.systems.precision import MatchedPrecision
+from ncp_torch.systems.rollout import rollout
+
+# Loose enough for float32 parameters. No certificate relies on f(x*, u*) being exactly 0.
+_EQUILIBRIUM_TOLERANCE = 1e-6
+
+
+class System:
+    """The dynamics, with what a controller needs to know about them.
+
+    Args:
+        f: A function or `nn.Module` from states (..., d) and inputs (..., m) to derivatives (..., d).
+        state_dim: d.
+        inputs: The box of admissible inputs.
+        equilibrium: `(x*, u*)` with `f(x*, u*) = 0`. The default is all zeros.
+        periods: The period of each periodic state, by its index.
+        name: A name for reports.
+        state_names: A label for each state, for plots and exports.
+        input_names: A label for each input.
+    """
+
+    def __init__(
+        self,
+        f: Callable[[Tensor, Tensor], Tensor],
+        state_dim: int,
+        inputs: Box,
+        equilibrium: tuple[Any, Any] | None = None,
+        periods: Mapping[int, float] | None = None,
+        *,
+        name: str | None = None,
+        state_names: Sequence[str] | None = None,
+        input_names: Sequence[str] | None = None,
+    ) -> None:
+        if not callable(f):
+            raise InputTypeError(f"The dynamics must be a function f(x, u), got {f!r}. Pass the function itself.")
+        if not isinstance(inputs, Box):
+            raise InputTypeError(f"inputs must be an ncp.Box, got {inputs!r}. Use ncp.Box(lower, upper).")
+        self.f, self.inputs = f, inputs
+        self.state_dim, self.input_dim = whole(state_dim, "state_dim"), inputs.dim
+        self.x_star, self.u_star = checked_equilibrium(equilibrium, self.state_dim, inputs)
+        self.periods = checked_periods(periods, self.state_dim)
+        self.chart = Chart(self.x_star, self.periods)
+        self.name = str(name or getattr(f, "__name__", type(f).__name__))
+        self.state_names = checked_names(state_names, "state_names", "x", self.state_dim)
+        self.input_names = checked_names(input_names, "input_names", "u", self.input_dim)
+        self._field = MatchedPrecision(f)
+        self._check()
+
+    def __call__(self, x: Tensor, u: Tensor) -> Tensor:
+        """f(x, u) in the type of `x`. The user's function always sees one batch dimension."""
+        states = x.reshape(-1, self.state_dim)
+        inputs = u.expand(*x.shape[:-1], self.input_dim).reshape(-1, self.input_dim)
+        # A batch of one would trip code that calls squeeze().
+        if len(states) == 1:
+            return self._field(states.repeat(2, 1), inputs.repeat(2, 1))[0].reshape(x.shape)
+        return self._field(states.clone(), inputs.clone()).reshape(x.shape)
+
+    def evaluate(self, x: Floats, u: Floats) -> Floats:
+        """f(x, u) for NumPy arrays."""
+        with torch.no_grad():
+            return self(torch.tensor(x), torch.tensor(u)).numpy()
+
+    def flow(self, start: Tensor, knots: Tensor, dt: float, substeps: int = 1) -> Tensor:
+        """States (T * substeps + 1, n, d) from `start` (n, d) under `knots` (T, n, m), each held for `dt`."""
+        return rollout(self, start, knots, dt, substeps)
+
+    def graph(self) -> Graph:
+        """The dynamics as scalar expressions. Traced afresh, since a module's parameters may have changed."""
+        return Graph.of(self._field, *self.samples(7), self.periods)
+
+    def samples(self, count: int) -> tuple[Floats, Floats]:
+        """Fixed, scattered states near the equilibrium, and admissible inputs."""
+        shares = scattered(count, self.state_dim + self.input_dim)
+        states = self.x_star + 0.1 * (2 * shares[:, : self.state_dim] - 1) * np.where(self.x_star, self.x_star, 1)
+        return states, self.inputs.lower + shares[:, self.state_dim :] * (self.inputs.upper - self.inputs.lower)
+
+    def jacobians(self) -> tuple[Floats, Floats]:
+        """df/dx and df/du at the equilibrium, by central differences, so that any f will do."""
+        point = np.r_[self.x_star, self.u_star]
+        steps = 1e-5 * np.maximum(np.abs(point), 0.1)
+        moved = point + np.concatenate([np.diag(steps), -np.diag(steps)])
+        above, below = np.split(self.evaluate(moved[:, : self.state_dim], moved[:, self.state_dim :]), 2)
+        jacobian = np.nan_to_num((above - below).T / (2 * steps), nan=0, posinf=0, neginf=0)
+        return jacobian[:, : self.state_dim], jacobian[:, self.state_dim :]
+
+    def _check(self) -> None:
+        # Two batch sizes, so that a wrong shape cannot match by chance.
+        for count in (self.state_dim + 2, self.state_dim + 3):
+            self._check_shape(*map(torch.tensor, self.samples(count)))
+        residual = self.evaluate(self.x_star, self.u_star)
+        a, b = self.jacobians()
+        terms = np.abs(a) @ np.maximum(np.abs(self.x_star), 0.1) + np.abs(b) @ np.maximum(np.abs(self.u_star), 0.1)
+        if not (np.abs(residual) <= _EQUILIBRIUM_TOLERANCE * terms + 1e-9).all():
+            raise InputError(
+                f"An equilibrium needs f(x*, u*) = 0, got f({show(self.x_star)}, {show(self.u_star)}) = "
+                f"{show(residual)}. Pass equilibrium=(x*, u*) with a state and input that hold still."
+            )
+        states, inputs = self.samples(8)
+        values = self.evaluate(states, inputs)
+        for axis, period in self.periods.items():
+            shifted = self.evaluate(states + period * np.eye(self.state_dim)[axis], inputs)
+            if (np.abs(shifted - values) > 1e-4 * np.abs(values).max(0) + 1e-9).any():
+                raise InputError(
+                    f"The dynamics must repeat along a periodic state, but f changes when {period} is added to "
+                    f"state {axis}. Correct that period or drop it."
+                )
+
+    def _check_shape(self, x: Tensor, u: Tensor) -> None:
+        try:
+            with torch.no_grad():
+                result = self._field(x, u)
+        except NcpError:
+            raise
+        except Exception as error:
+            Graph.explain(self._field, x, u)
+            raise InputError(
+                f"The dynamics must accept x of shape {tuple(x.shape)} and u of shape {tuple(u.shape)}, but raised "
+                f"{type(error).__name__}: {error}. Index the last axis, as in x[..., 0], and check state_dim and inputs."
+            ) from error
+        if not isinstance(result, Tensor):
+            Graph.explain(self._field, x, u)
+            raise InputTypeError(
+                f"The dynamics must return a tensor, got {type(result).__name__}. Use torch.stack([...], dim=-1)."
+            )
+        if result.shape != x.shape:
+            raise InputError(
+                f"The dynamics must return the shape of x, {tuple(x.shape)}, got shape {tuple(result.shape)}. "
+                "Use torch.stack([...], dim=-1) with one entry per state."
+            )
+
+    def __repr__(self) -> str:
+        return f"System({self.name!r}, state_dim={self.state_dim}, inputs={self.inputs}, periods={self.periods})"
+
+
+@functools.cache
+def scattered(count: int, dim: int) -> Floats:
+    """Evenly spread points of the unit cube that depend on no random generator, so they never change."""
+    primes = [n for n in range(2, 20 * dim + 20) if all(n % k for k in range(2, n))][:dim]
+    return np.arange(1, count + 1)[:, None] * np.sqrt(primes) % 1
+
+
+def checked_equilibrium(equilibrium: Any, state_dim: int, inputs: Box) -> tuple[Floats, Floats]:
+    try:
+        state, held = (0, 0) if equilibrium is None else equilibrium
+    except (TypeError, ValueError):
+        raise InputError(f"equilibrium must be a pair (x*, u*), got {equilibrium!r}. Give both vectors.") from None
+    x_star = as_vector(state, "The equilibrium state x*", state_dim)
+    u_star = as_vector(held, "The equilibrium input u*", inputs.dim)
+    if ((u_star < inputs.lower) | (u_star > inputs.upper)).any():
+        raise InputError(
+            f"The equilibrium input u* must lie within the input bounds, got {show(u_star)} outside {inputs}. "
+            "Widen the bounds or pass another equilibrium."
+        )
+    return x_star, u_star
+
+
+def checked_periods(periods: Mapping[int, float] | None, state_dim: int) -> dict[int, float]:
+    if periods is not None and not isinstance(periods, Mapping):
+        raise InputTypeError(f"periods must map state indices to periods, got {periods!r}. Write {{0: 2 * math.pi}}.")
+    for axis in periods or {}:
+        if axis not in range(state_dim):
+            raise InputError(f"periods must name states 0 to {state_dim - 1}, got {axis!r}. Use the state's index.")
+    return {int(axis): positive(period, f"The period of state {axis}") for axis, period in (periods or {}).items()}
+
+
+def checked_names(names: Sequence[str] | None, what: str, letter: str, count: int) -> tuple[str, ...]:
+    if names is None:
+        return tuple(f"{letter}{index}" for index in range(count))
+    if isinstance(names, str) or len(names) != count:
+        raise InputError(f"{what} must be a list of {count} names, got {names!r}. Give one per coordinate.")
+    return tuple(map(str, names))
