@@ -13,6 +13,8 @@ from ncp_torch.certify.prover import CoreProof, Proofs, Prover
 from ncp_torch.certify.terms import Terms
 from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.geometry.index import CellIndex
+from ncp_torch.geometry.partition import uncovered
+from ncp_torch.geometry.tree import BoxTree
 from ncp_torch.policy.certificate import Certificate
 from ncp_torch.policy.policy import Policy
 from ncp_torch.policy.table import Table
@@ -57,7 +59,24 @@ def trim(terms: Terms, cells: Table, proofs: Proofs, core: CoreProof, hop_limit:
             if verdict.hops.all():
                 return rows, verdict
             lands = verdict.hops > 0
-        rows = rows[lands]
+        rows = _cascade(terms, boxes, proofs.landings, rows[lands], rows[~lands])
+
+
+def _cascade(terms: Terms, cells: Boxes, landings: Boxes, kept: Ints, dropped: Ints) -> Ints:
+    """Follow the holes that dropped cells leave, without deciding the whole cover again at each wave."""
+    chart = terms.frame.chart
+    pieces, owner = chart.fold_solid(Boxes.join(cells, terms.frame.core), outward=False)
+    tree = BoxTree(pieces)
+    while len(dropped) and len(kept):
+        vacated = pieces[np.isin(owner, dropped)]
+        query, piece = tree.all_pairs(vacated)
+        standing = np.isin(owner[piece], np.r_[kept, len(cells)])
+        holes = uncovered(vacated, pieces, (query[standing], piece[standing]))
+        reached, source = chart.fold(landings[kept].grow(terms.measurement_error))
+        lost = np.zeros(len(kept), bool)
+        lost[source[BoxTree(holes[terms.matters(holes)]).touched(reached)]] = True
+        kept, dropped = kept[~lost], kept[lost]
+    return kept
 
 
 def _with_chains(

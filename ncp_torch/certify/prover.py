@@ -28,10 +28,6 @@ class Proofs(Rows):
     def landings(self) -> Boxes:
         return Boxes(self.lower, self.upper)
 
-    def rates(self, dt: float) -> Floats:
-        """Each cell's rate, lowered a little so that it is proved again where libraries round differently."""
-        return -(np.log(self.ratio) + 1e-9 * (1 + np.abs(np.log(self.ratio)))) / (self.steps * dt)
-
 
 @dataclass(frozen=True, eq=False)
 class Bounds(Rows):
@@ -79,3 +75,9 @@ class Prover(ABC):
         parts = [slice(first, first + batch) for first in range(0, max(len(table), 1), batch)]
         first, *others = (self.bound(table[part], steps[part]).at(steps[part]) for part in parts)
         return first.join(*others)
+
+
+def proved_rates(ratio: Floats, durations: Floats) -> Floats:
+    """The rates that ratios prove, lowered a little so that they are proved again where libraries round differently."""
+    exponent = np.log(ratio)
+    return -(exponent + 1e-9 * (1 + np.abs(exponent))) / durations

@@ -59,7 +59,7 @@ def measure(metric: Metric, flow: Flow, start: Start) -> tuple[Expr, Expr, Expr,
 
 def _by_corners(order: float, image: Vector, spread: Matrix, margins: Vector, start: Start) -> Expr:
     """A convex function over a positive affine one peaks at a corner. In the max norm each row may pick its own."""
-    rows = [_corners(center, row) for center, row in zip(image, spread, strict=True)]
+    rows = [expr.corners(center, row) for center, row in zip(image, spread, strict=True)]
     if order == math.inf:
         numerators = [[abs(entry) + margin for entry in row] for row, margin in zip(rows, margins, strict=True)]
     else:
@@ -68,18 +68,11 @@ def _by_corners(order: float, image: Vector, spread: Matrix, margins: Vector, st
     for level, slopes in zip(start.levels, start.slopes, strict=True):
         swing = add_up(map(abs, slopes))
         safe_level = level - (abs(level) + swing) * ROUNDING
-        inverses = [1 / corner for corner in _corners(safe_level - (abs(level) + swing) * ROUNDING, slopes)]
+        inverses = [1 / corner for corner in expr.corners(safe_level - (abs(level) + swing) * ROUNDING, slopes)]
         positive = less(swing + (abs(level) + swing) * (2 * ROUNDING), safe_level)
         worst = (expr.maximum(*(n * i for n, i in zip(row, inverses, strict=True))) for row in numerators)
         candidates.append([where(positive, ratio, math.inf) for ratio in worst])
     return expr.maximum(*itertools.starmap(expr.minimum, zip(*candidates, strict=True)))
-
-
-def _corners(center: Expr, slopes: Vector) -> Vector:
-    values = [center]
-    for slope in slopes:
-        values = [moved for value in values for moved in (value - slope, value + slope)]
-    return values
 
 
 def _by_operator_norm(metric: Metric, image: Vector, spread: Matrix, margins: Vector, start: Start) -> Expr:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ncp_torch.arrays import Ints, Mask, ranges
+from ncp_torch.arrays import Floats, Ints, Mask, ranges
 from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.geometry.partition import Level
 
@@ -50,6 +50,14 @@ class BoxTree:
         self.axis, self.plane, self.count, self.members = map(np.concatenate, (axes, planes, counts, members))
         self.child = 2 * np.cumsum(self.axis >= 0) - 1
         self.first = np.cumsum(self.count) - self.count
+
+    def leaves(self, points: Floats) -> Ints:
+        """The leaf of each point. A point on a plane goes below it."""
+        node, rows = np.zeros(len(points), np.int64), np.arange(len(points))
+        while len(rows := rows[self.axis[node[rows]] >= 0]):
+            at = node[rows]
+            node[rows] = self.child[at] + (points[rows, self.axis[at]] > self.plane[at])
+        return node
 
     def pairs(self, queries: Boxes, settled: Mask | None = None) -> Iterator[tuple[Ints, Ints]]:
         """Every (query, box) that meet, some more than once, in batches of bounded size.

@@ -6,7 +6,7 @@ import functools
 import math
 import operator
 import weakref
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from fractions import Fraction
 from typing import TypeAlias
 
@@ -179,6 +179,14 @@ def length(entries: Sequence[Expr], order: float) -> Expr:
     return add_up(map(abs, entries)) if order == 1 else maximum(*map(abs, entries))
 
 
+def corners(center: Expr, slopes: Sequence[Expr]) -> Vector:
+    """`center + slopes . s` at each corner s of [-1, 1]^d, always in the same order."""
+    values = [center]
+    for slope in slopes:
+        values = [moved for value in values for moved in (value - slope, value + slope)]
+    return values
+
+
 def in_order(outputs: Iterable[Expr]) -> list[Expr]:
     """Every node that the outputs need, each after its arguments."""
     seen: set[Expr] = set()
@@ -195,9 +203,13 @@ def in_order(outputs: Iterable[Expr]) -> list[Expr]:
     return order
 
 
-def substitute(outputs: Sequence[Expr], replacements: dict[Expr, Expr]) -> Vector:
+def substitute(
+    outputs: Sequence[Expr], replacements: dict[Expr, Expr], rules: Mapping[str, Callable[..., Expr]] | None = None
+) -> Vector:
+    """The outputs with some nodes replaced, and with the operations named in `rules` rewritten."""
     done = dict(replacements)
     for node in in_order(outputs):
         if node not in done:
-            done[node] = Expr(node.op, *(done[arg] for arg in node.args), value=node.value, name=node.name)
+            same = functools.partial(Expr, node.op, value=node.value, name=node.name)
+            done[node] = (rules or {}).get(node.op, same)(*(done[arg] for arg in node.args))
     return [done[node] for node in outputs]

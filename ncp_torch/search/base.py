@@ -1,0 +1,42 @@
+"""What each kind of search has to provide."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from ncp_torch.arrays import Floats, Ints
+from ncp_torch.policy.table import Table
+from ncp_torch.search.descent import SlackObjective
+from ncp_torch.search.scout import Proposal, Scout
+from ncp_torch.search.seeds import Neighbours
+
+
+@dataclass(frozen=True)
+class Context:
+    """What one batch of one round may draw on. `samples` is how many random signals to try per cell."""
+
+    scout: Scout
+    neighbours: Neighbours
+    rng: np.random.Generator
+    device: torch.device
+    samples: int
+
+
+class Search(ABC):
+    """`rates` is the rate that each cell aims for."""
+
+    @abstractmethod
+    def propose(self, cells: Table, rates: Floats, context: Context) -> list[Proposal]:
+        """Signals worth certifying, best first. `cells` holds the best signals so far."""
+
+    def restart(self, cells: Table, rates: Floats, tries: Ints, context: Context) -> list[Proposal]:
+        """Fresh, costlier attempts for cells whose search is stuck. `tries` counts the earlier ones."""
+        return []
+
+    def objective(self, proposal: Proposal, rates: Floats, context: Context) -> SlackObjective | None:
+        """What to optimise by backprop, if this search uses gradients."""
+        return None

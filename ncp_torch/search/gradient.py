@@ -1,0 +1,48 @@
+"""The default search: seeds picked by simulation, then polished by backprop through torchdiffeq."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ncp_torch.arrays import Floats, Ints
+from ncp_torch.policy.table import Table
+from ncp_torch.search.base import Context, Search
+from ncp_torch.search.descent import SlackObjective, aim
+from ncp_torch.search.scout import Proposal
+from ncp_torch.search.seeds import Regulators, random_signals
+
+_NEIGHBOURS = 4
+_STARTS = 3
+_NEWTON_STEPS = 5
+
+
+class GradientSearch(Search):
+    def __init__(self, regulators: Regulators) -> None:
+        self.regulators = regulators
+
+    def propose(self, cells: Table, rates: Floats, context: Context) -> list[Proposal]:
+        scout = context.scout
+        candidates = cells.join(self.regulators(cells, scout), context.neighbours(cells, _NEIGHBOURS))
+        if cells.gains is None:
+            candidates = candidates.join(random_signals(cells, context.samples, scout.frame, context.rng))
+        return scout.best(candidates, cells, rates, keep=2)
+
+    def restart(self, cells: Table, rates: Floats, tries: Ints, context: Context) -> list[Proposal]:
+        """Each start is polished before it is judged: a raw guess says little about the basin that it lies in."""
+        scout, count, knots = context.scout, len(cells), cells.signals.shape[1]
+        starts = _STARTS * (1 + min(int(tries.max()), 3) if count < 500 else 1)
+        guesses = random_signals(cells, starts * 8, scout.frame, context.rng)
+        with np.errstate(all="ignore"):
+            norms = np.nan_to_num(scout.frame.metric(scout.center_paths(guesses.centers, guesses.signals)), nan=np.inf)
+        # Doing nothing for one knot is a local optimum, so each start has a least duration.
+        shortest = np.repeat(np.resize([0.9, 0.3, 0.6], starts), 8 * count) * knots
+        norms[np.arange(1, knots + 1) < shortest[:, None]] = np.inf
+        picked = norms.min(-1).reshape(starts, 8, count).argmin(1)
+        rows = ((np.arange(starts)[:, None] * 8 + picked) * count + np.arange(count)).ravel()
+        near = context.neighbours(cells, 1).join(cells)
+        steps = np.r_[norms[rows].argmin(-1) + 1, np.full(len(near), knots)]
+        aimed = aim(scout, guesses[rows].join(near), steps, _NEWTON_STEPS, context.device)
+        return scout.best(aimed, cells, rates, keep=2)
+
+    def objective(self, proposal: Proposal, rates: Floats, context: Context) -> SlackObjective:
+        return SlackObjective(context.scout, proposal, rates, context.device)

@@ -1,0 +1,85 @@
+"""A cell's verification slack, estimated from its centre's trajectory and one probe per axis."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ncp_torch.arrays import Floats
+from ncp_torch.geometry.boxes import Boxes
+from ncp_torch.geometry.metric import Metric
+from ncp_torch.symbolic import expr
+from ncp_torch.symbolic.expr import Expr, add_up, corners, length, matvec, maximum, minimum
+
+#: A probe starts this share of a half-width from the centre.
+PROBE = 0.25
+
+
+@dataclass(frozen=True)
+class Slack:
+    """Expressions in the end states (the centre's, then each probe's), `decay` and the cell's `constants`.
+
+    `slack` is positive where the whole cell seems to shrink by `decay` and land in the arena; `margin` is the same
+    for the centre alone. Both are relative to the centre's norm. Neither proves anything.
+    """
+
+    metric: Metric
+    ends: expr.Matrix
+    decay: Expr
+    constant_names: expr.Vector
+    slack: Expr
+    margin: Expr
+
+    @staticmethod
+    def of(metric: Metric, arena: Boxes | None) -> Slack:
+        dim, chart, weight = metric.dim, metric.chart, metric.weight.tolist()
+        count = metric.minorants(chart.origin[None], np.ones((1, dim)))[0].shape[1]
+        ends, decay, norm = expr.matrix("end", dim + 1, dim), expr.variable("decay"), expr.variable("norm")
+        levels, slopes = expr.vector("level", count), expr.matrix("slope", count, dim)
+        center, *probes = ends
+        offset = [c - origin for c, origin in zip(center, chart.origin, strict=True)]
+        image = matvec(weight, [z - Expr("round", z / p) * p if p else z for z, p in zip(offset, chart.period, strict=True)])
+        spread = [[(probe[i] - center[i]) * (1 / PROBE) for probe in probes] for i in range(dim)]
+        rows = [corners(y, row) for y, row in zip(image, expr.matmul(weight, spread), strict=True)]
+        if metric.order == math.inf:
+            sizes = expr.magnitudes(rows)
+        else:
+            sizes = [[_length(list(corner), metric.order) for corner in zip(*rows, strict=True)]]
+        allowed = [corners(level * decay, [s * decay for s in row]) for level, row in zip(levels, slopes, strict=True)]
+        slack = minimum(
+            *(maximum(*(minimum(*(a - n for a, n in zip(bound, row, strict=True))) for bound in allowed)) for row in sizes)
+        )
+        margin = decay * norm - _length(image, metric.order)
+        for axis in range(dim):
+            if arena is not None and not chart.period[axis]:
+                room = minimum(center[axis] - arena.lower[0, axis], arena.upper[0, axis] - center[axis])
+                slack = minimum(slack, (room - add_up(map(abs, spread[axis]))) * (1 / metric.reach[axis]))
+                margin = minimum(margin, room * (1 / metric.reach[axis]))
+        return Slack(metric, ends, decay, [norm, *levels, *expr.flat(slopes)], slack / norm, margin / norm)
+
+    @property
+    def inputs(self) -> expr.Vector:
+        return [*expr.flat(self.ends), self.decay, *self.constant_names]
+
+    @property
+    def fit(self) -> Expr:
+        """About the share of the cell's size that the signal can serve: 1 or more is all, 0 or less is none."""
+        served = self.margin / maximum(self.margin - self.slack, 1e-9)
+        return expr.where(expr.less(0, self.margin), served, self.margin)
+
+    def constants(self, centers: Floats, radii: Floats) -> Floats:
+        """One row per entry of `constant_names`, one column per cell."""
+        levels, slopes = self.metric.minorants(centers, radii)
+        return np.vstack([self.metric(centers), levels.T, *slopes.transpose(1, 2, 0)])
+
+
+def _length(entries: expr.Vector, order: float) -> Expr:
+    """Has a gradient at zero too."""
+    return expr.sqrt(expr.dot(entries, entries) + 1e-200) if order == 2 else length(entries, order)
+
+
+def probe_offsets(radii: Floats) -> Floats:
+    """(n, d + 1, d): zero for the centre, then one step along each axis."""
+    return PROBE * radii[:, None] * np.eye(radii.shape[1] + 1, radii.shape[1], -1)

@@ -1,0 +1,99 @@
+"""`synthesize`: a system and a region in, a certified policy out."""
+
+from __future__ import annotations
+
+import dataclasses
+import time
+from typing import Any
+
+from ncp_torch.arrays import positive
+from ncp_torch.certify.terms import Terms
+from ncp_torch.errors import InputTypeError
+from ncp_torch.geometry.norm import Norm
+from ncp_torch.geometry.region import Box, Region, as_region
+from ncp_torch.policy.policy import Policy
+from ncp_torch.search.horizon import suggested_horizon
+from ncp_torch.search.stepper import Stepper
+from ncp_torch.synthesis import assembly, problem
+from ncp_torch.synthesis.options import checked_settings
+from ncp_torch.synthesis.training import Run, train
+from ncp_torch.systems.system import System
+
+# The default rate shrinks the norm by this share over one horizon.
+_DEFAULT_SHRINK = 0.03
+
+
+def synthesize(
+    system: System,
+    region: Region | list[Box],
+    rate: float | None = None,
+    horizon: float | None = None,
+    epsilon: Any = None,
+    *,
+    norm: Norm | str | float | None = None,
+    dt: float | None = None,
+    gains: bool = False,
+    disturbance: Any = None,
+    measurement_error: Any = None,
+    **settings: Any,
+) -> Policy:
+    """Find a chain policy and prove it. Partial coverage is a warning; nothing certified is an error.
+
+    Args:
+        system: The dynamics.
+        region: The states to certify: a box, a list of boxes, or a ball of the norm.
+        rate: The exponential rate to prove. The default is 0.03 / horizon.
+        horizon: The longest signal. The default comes from trial runs.
+        epsilon: The half-width of the core, for all states or for each. The default is 2% of the region.
+        norm: An `ncp.Norm`, or 1, 2, "max", "scaled" (max, each state over its range) or "lqr". The default is
+            "max", or "scaled" if epsilon is left out too and the region is ten times wider one way than another.
+        dt: How long each knot of a signal is held. The default is a round share of the horizon.
+        gains: Let a signal depend linearly on where in its cell it starts. Needed from about four states.
+        disturbance: A bound on w(t) in x' = f(x, u) + w, for all states or for each.
+        measurement_error: A bound on the error of the state read at a switch, for all states or for each.
+        settings: Any field of `ncp.Settings`, such as `seed`, `max_seconds`, `output` or `resume`.
+    """
+    asked = {"norm": norm, "dt": dt, "gains": gains, "disturbance": disturbance, "measurement_error": measurement_error}
+    run = run_synthesis(system, region, rate, horizon, epsilon, **asked, **settings)
+    return run.checked(settings.get("require_full", False))
+
+
+def run_synthesis(
+    system: System,
+    region: Region | list[Box],
+    rate: float | None = None,
+    horizon: float | None = None,
+    epsilon: Any = None,
+    *,
+    norm: Any = None,
+    dt: Any = None,
+    gains: Any = False,
+    disturbance: Any = None,
+    measurement_error: Any = None,
+    **options: Any,
+) -> Run:
+    """`synthesize`, with the run's record and without its warning."""
+    began = time.perf_counter()
+    require_system(system)
+    settings, region = checked_settings(options), as_region(region)
+    given = {"rate": rate, "horizon": horizon, "dt": dt}
+    rate, horizon, dt = (None if value is None else positive(value, name) for name, value in given.items())
+    frame = problem.checked_frame(system, region, problem.chosen_norm(norm, system, region, epsilon), epsilon, dt or 1.0)
+    allowances = [
+        problem.checked_allowance(value, name, system.state_dim)
+        for name, value in (("disturbance", disturbance), ("measurement_error", measurement_error))
+    ]
+    assembly.check_grid_size(Terms(frame, 1.0, *allowances), settings)
+    graph = assembly.graph_for(system, settings)
+    stepper = Stepper(system, graph)
+    horizon = horizon or max(suggested_horizon(stepper, frame), dt or 0)
+    frame = dataclasses.replace(frame, dt=dt or problem.chosen_dt(system, horizon))
+    knots = problem.knot_count(horizon, frame.dt)
+    terms = Terms(frame, rate or float(f"{_DEFAULT_SHRINK / horizon:.2g}"), *allowances)
+    tools = assembly.tools_from(stepper, assembly.prover_from(system, graph, terms, knots, settings), knots, settings)
+    return train(assembly.covering(tools, knots, bool(gains)), began)
+
+
+def require_system(system: Any) -> None:
+    if not isinstance(system, System):
+        raise InputTypeError(f"system must be an ncp.System, got {system!r}. Wrap the function: ncp.System(f, ...).")

@@ -1,0 +1,120 @@
+"""Putting together the parts of a run from its settings."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ncp_torch.arrays import Floats, show
+from ncp_torch.certify.enclosure import EnclosureProver
+from ncp_torch.certify.ground import Ground
+from ncp_torch.certify.prover import Prover
+from ncp_torch.certify.terms import Terms
+from ncp_torch.errors import InputError, NotCertifiedError, UnsupportedDynamicsError
+from ncp_torch.geometry.boxes import Boxes
+from ncp_torch.geometry.grid import annular_grid, annulus_count, lattice_step, snap_outward
+from ncp_torch.geometry.partition import uncovered
+from ncp_torch.geometry.tree import BoxTree
+from ncp_torch.search.base import Search
+from ncp_torch.search.gradient import GradientSearch
+from ncp_torch.search.horizon import scout_for
+from ncp_torch.search.seeds import Regulators
+from ncp_torch.search.stepper import Stepper
+from ncp_torch.settings import Settings
+from ncp_torch.synthesis.campaign import Tools
+from ncp_torch.synthesis.covering import BALL_MARGIN, Covering
+from ncp_torch.synthesis.frontier import Frontier, OpenCells, ProvedCells, blank_table, boxes_of
+from ncp_torch.systems.graph import Graph
+from ncp_torch.systems.system import System
+
+# How far past the region the table may grow, as a multiple of the region's own reach.
+_GROWTH = 2
+
+
+def graph_for(system: System, settings: Settings) -> Graph | None:
+    """The traced dynamics. Only the enclosure certificate cannot do without them."""
+    try:
+        return system.graph()
+    except UnsupportedDynamicsError:
+        if settings.certificate == "enclosure":
+            raise
+        return None
+
+
+def prover_from(system: System, graph: Graph | None, terms: Terms, knots: int, settings: Settings) -> Prover:
+    assert graph is not None
+    return EnclosureProver(graph, terms)
+
+
+def search_from(system: System, terms: Terms, knots: int, settings: Settings) -> Search:
+    return GradientSearch(Regulators(system, terms.frame, knots))
+
+
+def tools_from(stepper: Stepper, prover: Prover, knots: int, settings: Settings) -> Tools:
+    search = search_from(stepper.system, prover.terms, knots, settings)
+    return Tools(prover, search, scout_for(stepper, prover.terms.frame), settings)
+
+
+def check_grid_size(terms: Terms, settings: Settings) -> None:
+    frame = terms.frame
+    cells = (3**frame.metric.dim - 1) * annulus_count(terms.readings, frame.x_star, frame.epsilon)
+    if cells > settings.max_cells:
+        raise InputError(
+            f"The first grid must fit within max_cells={settings.max_cells}, but {frame.metric.dim} states need "
+            f"{cells:.3g} cells: 3^d - 1 for each annulus. Use fewer states or a larger epsilon, or raise max_cells."
+        )
+
+
+def covering(tools: Tools, knots: int, gains: bool, kept: ProvedCells | None = None) -> Covering:
+    """A campaign to cover what the `kept` cells of an earlier policy leave of the region."""
+    terms, frame = tools.prover.terms, tools.prover.terms.frame
+    _check_core(tools)
+    arena = _arena(terms) if tools.settings.grow and frame.level is None else terms.readings
+    lattice = lattice_step(Boxes.join(arena, terms.readings))
+    boxes = _grid(terms, terms.readings, lattice)
+    if kept is not None:
+        boxes = _leftover(boxes, boxes_of(kept.table))
+    frontier = Frontier.of(blank_table(boxes[terms.matters(boxes, BALL_MARGIN)], frame.u_star, knots, gains))
+    if kept is not None:
+        frontier.proved, frontier.locked = kept, len(kept)
+    if arena is not terms.readings:
+        taken = Boxes.join(snap_outward(terms.readings, lattice), boxes_of(frontier.proved.table))
+        reserve = _leftover(_grid(terms, arena, lattice), taken)
+        frontier.reserve = OpenCells.of(blank_table(reserve, frame.u_star, knots, gains))
+    return Covering(tools, frontier, lattice)
+
+
+def _grid(terms: Terms, boxes: Boxes, lattice: Floats) -> Boxes:
+    return annular_grid(snap_outward(boxes, lattice), terms.frame.x_star, terms.frame.epsilon, lattice)
+
+
+def _leftover(boxes: Boxes, taken: Boxes) -> Boxes:
+    return uncovered(boxes, taken, BoxTree(taken).all_pairs(boxes))
+
+
+def _arena(terms: Terms) -> Boxes:
+    """Where the table may grow: at least the least ball about the region, which every contracting signal lands in."""
+    frame, hull = terms.frame, terms.readings.hull()
+    ball = frame.metric.ceiling(hull.centers, hull.radii)[0] * frame.metric.reach
+    extent = np.maximum(hull.upper - frame.x_star, frame.x_star - hull.lower)
+    return Boxes.around(frame.x_star[None], np.maximum(ball, _GROWTH * extent)).clip(frame.chart.window)
+
+
+def _check_core(tools: Tools) -> None:
+    terms, frame, core = tools.prover.terms, tools.prover.terms.frame, tools.prover.core()
+    if not np.isfinite(core.delta):
+        raise NotCertifiedError(
+            f"Nothing is certified: the flow from the core, epsilon={show(frame.epsilon)}, has no bound over "
+            f"dt={frame.dt:g}. Check that f is finite and Lipschitz there, or choose a smaller dt or epsilon."
+        )
+    if not Ground.under(terms, terms.readings).holds(core.landing, np.array([core.delta]))[0]:
+        raise NotCertifiedError(
+            f"Nothing is certified: from the core, epsilon={show(frame.epsilon)}, the default signal can leave the "
+            f"region within dt={frame.dt:g}. Choose a smaller dt or epsilon, or a larger region."
+        )
+    # Within twice the reading error of x*, no reading tells which way to push.
+    least = np.maximum(3 * terms.measurement_error, 2 * terms.disturbance * frame.dt)
+    if np.any(frame.epsilon < least / 2):
+        raise InputError(
+            f"epsilon={show(frame.epsilon)} is too small for disturbance={show(terms.disturbance)} and "
+            f"measurement_error={show(terms.measurement_error)}. Try epsilon={show(np.maximum(frame.epsilon, 4 * least.max()))}."
+        )

@@ -1,0 +1,108 @@
+"""Search for chains: a cell that cannot contract by itself looks for a landing from which the table does."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ncp_torch.arrays import ROUNDING, Floats
+from ncp_torch.certify.chains import Successors
+from ncp_torch.certify.guarantee import single_growth
+from ncp_torch.certify.prover import proved_rates
+from ncp_torch.certify.terms import Terms
+from ncp_torch.geometry.boxes import Boxes
+from ncp_torch.geometry.index import CellIndex
+from ncp_torch.policy.table import Table
+from ncp_torch.search.base import Context
+from ncp_torch.search.seeds import random_signals, repeated, within_bounds
+from ncp_torch.synthesis.frontier import Frontier
+from ncp_torch.synthesis.judge import Judge, Trial
+
+_CANDIDATES = 48
+_CERTIFIED = 3
+_DURATIONS = 4
+_LOOK_AHEAD = 24
+# Aim well below 1, to leave room for the rest of the cell.
+_AIM = 0.85
+
+
+class Potential:
+    """Per cell, the least factor G that its chain is known to reach. Infinite on cells with no proof."""
+
+    def __init__(self, terms: Terms, frontier: Frontier, hops: int) -> None:
+        proved = frontier.proved
+        cells = proved.table.join(frontier.open.table, frontier.lost.table, frontier.reserve.table)
+        self.terms, self.index = terms, CellIndex(cells.centers, cells.radii, terms.frame.chart)
+        single = np.r_[single_growth(terms, proved.proofs), np.full(len(cells) - len(proved), np.inf)]
+        unproved = cells.centers[len(proved) :]
+        landings = Boxes.join(proved.proofs.landings.grow(terms.measurement_error), Boxes(unproved, unproved))
+        successors = Successors(self.index, landings)
+        successors.explore(np.isfinite(single))
+        self.factors = single
+        for _ in range(min(hops - 2, _LOOK_AHEAD)):
+            self.factors = successors.extend(single, self.factors)
+
+    def near(self, states: Floats) -> Floats:
+        """A quick estimate at states (..., d)."""
+        frame, tree = self.terms.frame, self.index.tree
+        points = frame.chart.principal(np.nan_to_num(states, nan=1e100).reshape(-1, states.shape[-1]))
+        leaves = tree.leaves(points)
+        piece = tree.members[np.minimum(tree.first[leaves], len(tree.members) - 1)]
+        spots = Boxes(points, points)
+        factors = np.where(spots.within(tree.boxes[piece]), self.factors[self.index.owner[piece]], np.inf)
+        return np.where(spots.within(frame.core), 0, factors).reshape(states.shape[:-1])
+
+    def over(self, landings: Boxes) -> Floats:
+        """The worst factor among the cells that each landing meets."""
+        worst = np.zeros(len(landings))
+        for query, cell in self.index.pairs(landings.grow(self.terms.measurement_error)):
+            np.maximum.at(worst, query, self.factors[cell])
+        return worst * (1 + ROUNDING)
+
+
+def try_chains(cells: Table, potential: Potential, judge: Judge, context: Context) -> Trial:
+    """`_CERTIFIED` runs of the cells. One passes if its growth, times the worst factor where it lands, is at most 1."""
+    terms, frame = potential.terms, potential.terms.frame
+    table = _candidates(cells, potential, context)
+    bounds = judge.prover.bound(table)
+    durations = frame.dt * np.arange(1, table.signals.shape[1] + 1)
+    growth, rows = terms.growth(durations), np.arange(len(table))
+    with np.errstate(all="ignore"):
+        at_center = bounds.center_ratio * growth * potential.near((bounds.lower + bounds.upper) / 2)
+        # Of the durations that serve the centre, try those with the smallest landings.
+        sizes = np.where(at_center < 1, bounds.size / frame.metric((bounds.lower + bounds.upper) / 2), np.inf)
+        sizes = np.nan_to_num(sizes / np.maximum(1 - at_center, 1e-3), nan=np.inf, posinf=np.inf)
+        asked = np.isfinite(sizes) & (sizes <= np.sort(sizes, axis=1)[:, :_DURATIONS][:, -1:])
+        safe = judge.lands(table, bounds, asked)
+        chained = np.full(sizes.shape, np.inf)
+        chained[safe] = (bounds.ratio * growth)[safe] * potential.over(Boxes(bounds.lower[safe], bounds.upper[safe]))
+        passes = chained <= 1 - 1e-8
+        passed = passes.any(-1)
+        choice = np.where(passed, np.where(passes, bounds.peak, np.inf).argmin(-1), sizes.argmin(-1))
+        proofs = bounds.at(choice + 1)
+        rates = proved_rates(proofs.ratio, durations[choice])
+        fit = np.where(asked.any(-1), np.clip(0.1 / sizes[rows, choice], 0.05, 0.6), -np.inf)
+    return Trial(table, proofs, passed, rates, fit, np.zeros_like(passed), np.full(len(table), -np.inf))
+
+
+def _candidates(cells: Table, potential: Potential, context: Context) -> Table:
+    """Random and borrowed signals, then variations of the best, ranked by how robustly they serve the centre."""
+    frame, rng = context.scout.frame, context.rng
+    pool = cells.join(context.neighbours(cells, 6), random_signals(cells, _CANDIDATES, frame, rng))
+    best = _best(pool, len(cells), potential, context)
+    varied = repeated(best, _CANDIDATES // (2 * _CERTIFIED))
+    noise = rng.normal(size=varied.signals.shape).cumsum(1) * rng.uniform(0, 0.15, (len(varied), 1, 1))
+    varied = varied.replace(signals=varied.signals + noise * (frame.inputs.upper - frame.inputs.lower))
+    return _best(best.join(within_bounds(varied, frame.inputs)), len(cells), potential, context)
+
+
+def _best(pool: Table, count: int, potential: Potential, context: Context) -> Table:
+    frame, scores = context.scout.frame, np.full(len(pool), np.inf)
+    start = frame.metric(pool.centers)
+    with np.errstate(all="ignore"):
+        for knot, ends in enumerate(context.scout.ends(pool)):
+            norm = frame.metric(ends[:, 0].T)
+            factor = norm / start * np.exp(potential.terms.rate * frame.dt * (knot + 1)) * potential.near(ends[:, 0].T)
+            size = sum(frame.metric.length((probe - ends[:, 0]).T) for probe in ends.transpose(1, 0, 2)[1:]) / norm
+            scores = np.fmin(scores, np.where(factor < _AIM, np.tanh(size / (1 - factor)), 1 + factor))
+    ranks = np.argsort(scores.reshape(-1, count), axis=0, kind="stable")[:_CERTIFIED]
+    return pool[(ranks * count + np.arange(count)).ravel()]

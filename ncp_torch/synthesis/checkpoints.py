@@ -1,0 +1,90 @@
+"""Checkpoints of the whole frontier: written atomically, read as data, and proved again before use."""
+
+from __future__ import annotations
+
+import io
+import pickle
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+
+from ncp_torch.errors import InputError, MissingFileError, PolicyFileError
+from ncp_torch.files import write_atomically
+from ncp_torch.synthesis.campaign import Campaign
+from ncp_torch.systems.fingerprint import fingerprint_mismatch
+
+CHECKPOINT_NAME = "last.ckpt"
+_VERSION = 1
+
+
+class AtomicCheckpoints(TorchCheckpointIO):
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        buffer = io.BytesIO()
+        torch.save(checkpoint, buffer)
+        write_atomically(path, buffer.getvalue())
+
+    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
+        try:
+            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+            version = checkpoint["ncp"]["version"]
+        except (pickle.UnpicklingError, zipfile.BadZipFile, EOFError, OSError, RuntimeError, LookupError, TypeError, ValueError) as error:
+            raise PolicyFileError(
+                f"{path} is not a whole ncp-torch checkpoint. Pass the {CHECKPOINT_NAME} of a run, or start afresh."
+            ) from error
+        if version != _VERSION:
+            raise PolicyFileError(f"{path} has checkpoint version {version!r}, not {_VERSION}. Upgrade ncp-torch.")
+        return checkpoint
+
+
+def checkpoint_path(resume: str) -> Path:
+    """`resume` is a checkpoint, or the folder of a run."""
+    path = Path(resume) / CHECKPOINT_NAME if Path(resume).is_dir() else Path(resume)
+    if not path.is_file():
+        raise MissingFileError(f"There is no checkpoint at {path}. Pass a run's folder or its {CHECKPOINT_NAME}.")
+    return path
+
+
+def campaign_state(campaign: Campaign) -> dict[str, Any]:
+    problem, fingerprint = _problem(campaign), campaign.frame.fingerprint
+    return {"version": _VERSION, "problem": problem, "fingerprint": fingerprint, "frontier": campaign.frontier.state()}
+
+
+def restore_campaign(campaign: Campaign, checkpoint: dict[str, Any]) -> None:
+    saved = checkpoint["ncp"]
+    differences = [
+        f"{name} was {saved['problem'].get(name)} and is now {value}"
+        for name, value in _problem(campaign).items()
+        if saved["problem"].get(name) != value
+    ]
+    differences += filter(None, [fingerprint_mismatch(campaign.scout.stepper.system, saved["fingerprint"])])
+    if differences:
+        raise InputError(
+            f"A checkpoint resumes only its own problem, but {differences[0]}. Restore that, or drop `resume`."
+        )
+    campaign.frontier.restore(saved["frontier"])
+    # The file's proofs are not trusted: the dynamics may have changed where the fingerprint does not look.
+    proved = campaign.frontier.proved
+    proofs = campaign.tools.prover.prove(proved.table, proved.proofs.steps)
+    if not np.all(proofs.ratio <= proved.proofs.ratio * (1 + 1e-10)):
+        raise InputError(
+            "A checkpoint's cells must hold for this system, but some could not be proved again. Drop `resume`."
+        )
+    campaign.frontier.proved = proved.replace(proofs=proofs)
+
+
+def _problem(campaign: Campaign) -> dict[str, Any]:
+    terms, table = campaign.terms, campaign.frontier.proved.table
+    labels = ("name", "state_names", "input_names", "fingerprint")
+    return {name: value for name, value in terms.frame.to_json().items() if name not in labels} | {
+        "task": campaign.task,
+        "rate": terms.rate,
+        "knots": table.signals.shape[1],
+        "gains": table.gains is not None,
+        "certificate": campaign.tools.prover.kind,
+        "disturbance": terms.disturbance.tolist(),
+        "measurement_error": terms.measurement_error.tolist(),
+    }

@@ -1,0 +1,86 @@
+"""From the frontier at the end of a run to a policy, or to the reason why there is none."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ncp_torch.arrays import show
+from ncp_torch.certify.ground import Ground, landing_norms
+from ncp_torch.certify.guarantee import certified_policy, trim
+from ncp_torch.errors import NotCertifiedError
+from ncp_torch.policy.policy import Policy
+from ncp_torch.search.scout import Proposal
+from ncp_torch.synthesis.campaign import Tools
+from ncp_torch.synthesis.frontier import Frontier, ProvedCells, boxes_of
+from ncp_torch.synthesis.judge import Judge
+from ncp_torch.systems.linear import unreachable_modes
+
+_RETIMINGS = 3
+_RETIMED_AT_MOST = 20_000
+
+
+def finish(tools: Tools, frontier: Frontier, reason: str) -> Policy:
+    prover, terms, proved = tools.prover, tools.prover.terms, frontier.proved
+    if len(frontier.open) or len(frontier.lost):
+        proved = _retimed(tools, proved, frontier.locked)
+    rows, verdict = trim(terms, proved.table, proved.proofs, prover.core(), tools.settings.hops)
+    if not len(rows) or not verdict.core_lands or not np.isfinite(verdict.offset):
+        problem = "No cell could be proved" if not len(proved) else "The cells around the core leave a hole"
+        raise NotCertifiedError(f"Nothing is certified. {problem}. {shortfall(tools, frontier, reason)}")
+    if not np.array_equal(rows[: frontier.locked], np.arange(frontier.locked)):
+        raise NotCertifiedError(
+            f"The old cells cannot all be kept: some now land on uncertified ground. {shortfall(tools, frontier, reason)}"
+        )
+    kept = proved[rows]
+    return certified_policy(prover, kept.table, kept.proofs, verdict, kept.rates)
+
+
+def _retimed(tools: Tools, proved: ProvedCells, locked: int) -> ProvedCells:
+    """Before a cell is dropped for landing on a hole, try its signal's other durations."""
+    terms, proved = tools.prover.terms, proved[np.arange(len(proved))]
+    norms = landing_norms(terms, proved.table.centers, proved.table.radii, proved.proofs.ratio)
+    standing = np.ones(len(proved), bool)
+    for _ in range(_RETIMINGS):
+        ground = Ground.under(terms, boxes_of(proved.table[standing]))
+        stranded = standing & ~ground.holds(proved.proofs.landings, norms) & (np.arange(len(proved)) >= locked)
+        rows = np.flatnonzero(stranded)[:_RETIMED_AT_MOST]
+        if not len(rows):
+            break
+        proposal = Proposal(proved.table[rows], proved.proofs.steps[rows], np.zeros(len(rows)))
+        trial = Judge(tools.prover, ground)(proposal, np.full(len(rows), terms.rate))
+        proved[rows[trial.passed]] = ProvedCells(trial.table, trial.proofs, trial.rates)[trial.passed]
+        norms[rows] = landing_norms(terms, trial.table.centers, trial.table.radii, proved.proofs.ratio[rows])
+        standing[rows[~trial.passed]] = False
+    return proved
+
+
+def shortfall(tools: Tools, frontier: Frontier, reason: str) -> str:
+    """Where the run fell short, why, and what to try."""
+    terms, frame = tools.prover.terms, tools.prover.terms.frame
+    failed = frontier.lost.join(frontier.open)
+    sentences = [f"The run stopped early: {reason}."] if reason else []
+    advice = "Raise max_seconds or max_cells, or resume from the checkpoint" if reason else ""
+    if len(failed):
+        norms = frame.metric(failed.table.centers)
+        sentences.append(f"{len(failed)} cells have no proof, the innermost at {show(failed.table.centers[norms.argmin()])}.")
+        searched = np.flatnonzero(np.isfinite(failed.best_rate))
+        slow = searched[failed.best_rate[searched] < terms.rate]
+        if len(slow):
+            worst = slow[failed.best_rate[slow].argmin()]
+            sentences.append(
+                f"The best rate found at {show(failed.table.centers[worst])} is {failed.best_rate[worst]:.3g}, "
+                f"against the {terms.rate:.3g} asked for."
+            )
+            lower = "a lower rate, " if failed.best_rate[slow].max() > 0 else ""
+            advice = f"Try {lower}a longer horizon, wider input bounds or a smaller region"
+        if len(frontier.lost) and frame.level is None and not tools.settings.grow and len(slow) < len(searched):
+            sentences.append("Some signals shrink the norm but land off the table: grow=true adds cells where they land.")
+    for mode in unreachable_modes(tools.scout.stepper.system)[:1]:
+        sentences.append(
+            f"The system cannot be stabilised to first order: its linearisation grows at rate {mode.real:.3g} along "
+            "a mode that no input reaches."
+        )
+        advice = "Check the dynamics, or add an input that acts on that mode"
+    if terms.disturbance.any() or terms.measurement_error.any():
+        sentences.append(f"Near the core the uncertainty may outweigh the norm: try epsilon={show(2 * frame.epsilon)}.")
+    return " ".join([*sentences, f"{advice or 'Try a longer horizon, a smaller dt or a larger epsilon'}."])

@@ -1,0 +1,108 @@
+"""The state of a run: open cells, certified cells, and cells given up on."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from ncp_torch.arrays import Floats, Ints, Mask
+from ncp_torch.certify.prover import Proofs
+from ncp_torch.geometry.boxes import Boxes
+from ncp_torch.policy.table import Rows, Table
+
+
+@dataclass(frozen=True, eq=False)
+class OpenCells(Rows):
+    """Cells with no proof yet, each with the best signal so far."""
+
+    table: Table
+    tries: Ints  # searches that found nothing for the centre
+    strikes: Ints  # splits, down this line of cells, made with no such signal in hand
+    parked: Mask  # waiting for chains
+    best_rate: Floats  # the best rate seen at the centre, for saying why a cell failed
+    parent: Ints  # in a refinement, the certified row that this cell would replace
+
+    @staticmethod
+    def of(table: Table) -> OpenCells:
+        zeros = np.zeros(len(table), np.int64)
+        return OpenCells(table, zeros, zeros.copy(), zeros > 0, zeros - np.inf, zeros - 1)
+
+
+@dataclass(frozen=True, eq=False)
+class ProvedCells(Rows):
+    """Cells whose own signal is proved. Whether they land on the table is settled at the end."""
+
+    table: Table
+    proofs: Proofs
+    rates: Floats
+
+    @staticmethod
+    def none_like(table: Table) -> ProvedCells:
+        empty = table[:0]
+        scalars = np.zeros(0)
+        return ProvedCells(empty, Proofs(np.zeros(0, np.int64), scalars, scalars, empty.centers, empty.centers), scalars)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What one batch adds to the frontier, in place of the open rows that it took."""
+
+    proved: ProvedCells
+    reopened: OpenCells
+    lost: OpenCells
+    parents: Ints  # `OpenCells.parent` of each proved cell
+    slacks: Floats
+
+
+@dataclass
+class Frontier:
+    """All that a checkpoint has to hold. The first `locked` proved rows come from an earlier policy and never change."""
+
+    open: OpenCells
+    proved: ProvedCells
+    lost: OpenCells
+    reserve: OpenCells  # outside the region, opened only if a signal lands there
+    locked: int = 0
+    round: int = 0
+    stalls: int = 0  # times that only parked cells were left
+    repairs: int = 0
+    seconds: float = 0.0
+
+    @staticmethod
+    def of(table: Table) -> Frontier:
+        none = OpenCells.of(table[:0])
+        return Frontier(OpenCells.of(table), ProvedCells.none_like(table), none, none)
+
+    def state(self) -> dict[str, Any]:
+        """Tensors and numbers only, so that it loads under `weights_only`."""
+        return {field.name: _stored(getattr(self, field.name)) for field in dataclasses.fields(self)}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        for field in dataclasses.fields(self):
+            setattr(self, field.name, _restored(getattr(self, field.name), state[field.name]))
+
+
+def boxes_of(table: Table) -> Boxes:
+    return Boxes.inside(table.centers, table.radii)
+
+
+def blank_table(boxes: Boxes, u_star: Floats, knots: int, gains: bool) -> Table:
+    """Cells that all play u*."""
+    signals = np.tile(u_star, (len(boxes), knots, 1))
+    return Table(boxes.centers, boxes.radii, signals, np.zeros((*signals.shape, boxes.lower.shape[1])) if gains else None)
+
+
+def _stored(value: Any) -> Any:
+    if isinstance(value, Rows):
+        return {name: _stored(column) for name, column in value.columns().items()}
+    return torch.from_numpy(np.ascontiguousarray(value)) if isinstance(value, np.ndarray) else value
+
+
+def _restored(like: Any, value: Any) -> Any:
+    if isinstance(like, Rows):
+        return like.replace(**{name: _restored(column, value[name]) for name, column in like.columns().items()})
+    return value.cpu().numpy() if isinstance(like, np.ndarray) else value

@@ -1,0 +1,95 @@
+"""Putting proposed signals to the certifier, and keeping the best for each cell."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ncp_torch.arrays import Floats, Ints, Mask
+from ncp_torch.certify.ground import Ground, landing_norms
+from ncp_torch.certify.prover import Bounds, Proofs, Prover, proved_rates
+from ncp_torch.geometry.boxes import Boxes
+from ncp_torch.policy.table import Rows, Table
+from ncp_torch.search.scout import Proposal
+
+# The fit assumed for a cell whose centre does well, where the bounds cannot say more.
+_BLIND_FIT = 0.4
+
+
+@dataclass(frozen=True, eq=False)
+class Trial(Rows):
+    """One signal per cell, as the certifier sees it. `proofs` is at the chosen duration, and counts only if `passed`."""
+
+    table: Table
+    proofs: Proofs
+    passed: Mask
+    rates: Floats
+    fit: Floats  # about the share of the cell's size that the signal can serve; 0 or less if not even the centre
+    blind: Mask  # the bounds were lost before the duration that search had in mind
+    center_rate: Floats
+
+    @property
+    def merit(self) -> Floats:
+        """Orders the signals of one cell."""
+        return np.where(self.passed, 10 + np.arcsinh(self.rates) / 100, np.minimum(self.fit, 1) * np.where(self.blind, 1e-3, 1))
+
+    def improve(self, rows: Ints, other: Trial) -> None:
+        """`other` holds one or more runs of the cells `rows`."""
+        for first in range(0, len(other), max(len(rows), 1)):
+            run = other[first : first + len(rows)]
+            center_rate = np.maximum(self.center_rate[rows], run.center_rate)
+            better = run.merit > self.merit[rows]
+            self[rows[better]] = run[better]
+            self.center_rate[rows] = center_rate
+
+
+@dataclass(frozen=True)
+class Judge:
+    """`ground` is where landings are allowed for now."""
+
+    prover: Prover
+    ground: Ground
+    longest: bool = False
+
+    def __call__(self, proposal: Proposal, targets: Floats, steps: Ints | None = None) -> Trial:
+        """Choose each cell's duration. `targets` is the rate that each must reach."""
+        table, terms = proposal.table, self.prover.terms
+        bounds = self.prover.bound(table, steps)
+        durations = terms.frame.dt * np.arange(1, table.signals.shape[1] + 1)
+        rows, decay = np.arange(len(table)), np.exp(-targets[:, None] * durations)
+        with np.errstate(all="ignore"):
+            rates = proved_rates(bounds.ratio, durations)
+            fast = rates >= targets[:, None]
+            passes = self.lands(table, bounds, fast)
+            margin = decay - bounds.center_ratio
+            fit = np.where(margin > 0, margin / np.maximum(bounds.ratio - bounds.center_ratio, 1e-12), margin)
+            fit = np.nan_to_num(np.minimum(fit, self._landing_fit(bounds, fast & ~passes, margin > 0)), nan=-np.inf)
+            center_rate = np.nan_to_num(-np.log(bounds.center_ratio) / durations, nan=-np.inf).max(-1)
+        passed = passes.any(-1)
+        choice = np.where(passed, np.where(passes, durations if self.longest else rates, -np.inf).argmax(-1), fit.argmax(-1))
+        best = fit[rows, choice]
+        blind = ~passed & (best <= 0) & (proposal.fit > 0) & ~np.isfinite(bounds.ratio[rows, proposal.steps - 1])
+        choice, best = np.where(blind, proposal.steps - 1, choice), np.where(blind, np.minimum(proposal.fit, _BLIND_FIT), best)
+        return Trial(table[rows], bounds.at(choice + 1), passed, rates[rows, choice], best, blind, center_rate)
+
+    def lands(self, table: Table, bounds: Bounds, asked: Mask) -> Mask:
+        """Which of the asked durations land on the ground."""
+        norms = landing_norms(self.prover.terms, table.centers, table.radii, bounds.ratio)
+        safe = np.zeros_like(asked)
+        safe[asked] = self.ground.holds(Boxes(bounds.lower[asked], bounds.upper[asked]), norms[asked])
+        return safe
+
+    def _landing_fit(self, bounds: Bounds, off_ground: Mask, asked: Mask) -> Floats:
+        """The share of each landing's size that the ground has room for; negative if its middle is off the ground."""
+        frame, domain = self.prover.terms.frame, self.ground.domain
+        fit = np.where(off_ground, 2 * _BLIND_FIT, np.inf)
+        middle, radii = (bounds.lower + bounds.upper) / 2, (bounds.upper - bounds.lower) / 2
+        if frame.level is None:
+            room = np.minimum(middle - domain.lower, domain.upper - middle)
+            shares = np.where(room > 0, room / radii, room / (domain.upper - domain.lower))
+            fit = np.minimum(fit, np.where(frame.chart.period > 0, np.inf, shares).min(-1))
+        if len(self.ground.gaps):
+            points = middle[asked]
+            fit[asked] = np.where(self.ground.holds(Boxes(points, points), np.zeros(len(points))), fit[asked], -1e-3)
+        return fit

@@ -1,0 +1,153 @@
+"""Synthesis as a LightningModule. Its parameter is the batch's signals, and an epoch is one round."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor, nn
+
+from ncp_torch.arrays import Ints
+from ncp_torch.policy.policy import Policy
+from ncp_torch.search.base import Context
+from ncp_torch.search.descent import SlackObjective
+from ncp_torch.search.scout import Proposal
+from ncp_torch.search.seeds import Neighbours
+from ncp_torch.synthesis.campaign import Campaign
+from ncp_torch.synthesis.checkpoints import campaign_state, restore_campaign
+from ncp_torch.synthesis.frontier import Outcome
+
+_STEP_DECAY = 0.75
+
+
+class SynthesisModule(LightningModule):
+    """Every rank holds the whole frontier, searches its own share of each round, and hears the others' results."""
+
+    def __init__(self, campaign: Campaign) -> None:
+        super().__init__()
+        self.campaign = campaign
+        self.automatic_optimization = False
+        #: The controls of the cells being optimised, each in units of its own step size.
+        self.signals = nn.Parameter(torch.zeros(1, dtype=torch.float64))
+        self.rows: Ints = np.zeros(0, np.int64)
+        self.outcomes: list[Outcome] = []
+        self.stop_reason = ""
+        self.began = time.perf_counter()
+        self.earlier_seconds = 0.0
+        self.on_start: Callable[[], object] = lambda: None
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.Adam([self.signals], betas=(0.5, 0.9), eps=1e-30, maximize=True)
+
+    def train_dataloader(self) -> _Shares:
+        return _Shares(self)
+
+    def on_train_start(self) -> None:
+        self.on_start()
+        self._plan_round()
+
+    def _plan_round(self) -> None:
+        campaign, frontier, settings = self.campaign, self.campaign.frontier, self.campaign.settings
+        self.rows = campaign.next_rows(settings.batch_size * self.trainer.world_size)
+        if len(self.rows) and time.perf_counter() - self.began > settings.max_seconds:
+            self.stop_reason = self.stop_reason or f"its {settings.max_seconds:g} s were spent"
+        if len(self.rows) and len(frontier.open) + len(frontier.proved) > settings.max_cells:
+            self.stop_reason = self.stop_reason or f"it passed its budget of {settings.max_cells} cells"
+        self.stop_reason = next(filter(None, self._gathered(self.stop_reason)), "")
+        if self.stop_reason or not len(self.rows):
+            self.rows = self.rows[:0]
+            self.trainer.should_stop = True
+
+    def training_step(self, share: slice, _index: int) -> None:
+        campaign, frontier = self.campaign, self.campaign.frontier
+        cells = frontier.open[self.rows[share]]
+        self.outcomes = []
+        if not len(cells):
+            return
+        # Seeding by round makes a resumed run continue exactly as the first would have.
+        rng = np.random.default_rng([campaign.settings.seed, frontier.round, self.global_rank])
+        neighbours = Neighbours(frontier.proved.table, campaign.frame)
+        context = Context(campaign.scout, neighbours, rng, self.device, campaign.settings.samples)
+        trial = campaign.seed(cells, context)
+        rows = np.flatnonzero(campaign.worth_polishing(trial))
+        if len(rows) and campaign.settings.iterations:
+            best, targets = trial[rows], campaign.targets(cells[rows], trial[rows])
+            proposal = Proposal(best.table, best.proofs.steps, best.fit)
+            if objective := campaign.tools.search.objective(proposal, targets, context):
+                with campaign.timed("optimise"):
+                    polished = objective.table_of(self.widen_slack(objective))
+                campaign.offer(cells, trial, rows, [proposal.replace(table=polished)])
+        self.outcomes = [campaign.settle(cells, trial, context)]
+
+    def widen_slack(self, objective: SlackObjective) -> Tensor:
+        """Projected Adam on every cell's slack at once. Returns the best controls that each cell saw."""
+        optimizer: Any = self.optimizers()
+        optimizer.state.clear()
+        best = objective.controls()
+        units, best_slack = torch.ones_like(best), best.new_full((len(best),), -torch.inf)
+        self.signals.data = best.clone()
+        for iteration in range(self.campaign.settings.iterations + 1):
+            last = iteration == self.campaign.settings.iterations
+            controls = self.signals * units
+            with torch.set_grad_enabled(not last):
+                slack = objective(controls)
+            better = slack.detach() > best_slack
+            best[better], best_slack[better] = controls.detach()[better], slack.detach()[better]
+            if last or not slack.requires_grad:
+                break
+            # Not backward(): ranks hold different cells, so their gradients must not be averaged.
+            gradient = torch.autograd.grad(slack.sum(), controls)[0].nan_to_num(0, 0, 0)
+            if iteration == 0:
+                units = objective.step_sizes(controls.detach(), slack.detach(), gradient).clamp(min=1e-100)
+                self.signals.data = controls.detach() / units
+            self.signals.grad = gradient * units
+            optimizer.param_groups[0]["lr"] = _STEP_DECAY**iteration
+            optimizer.step()
+            self.signals.data = objective.project(self.signals.detach() * units) / units
+        self.signals.data, self.signals.grad = best.new_zeros(1), None
+        optimizer.state.clear()
+        return best
+
+    def on_train_epoch_end(self) -> None:
+        frontier = self.campaign.frontier
+        self.outcomes = [outcome for outcomes in self._gathered(self.outcomes) for outcome in outcomes]
+        if len(self.rows):
+            self.campaign.absorb(self.rows, self.outcomes)
+            frontier.round += 1
+            self._plan_round()
+        frontier.seconds = self.earlier_seconds + time.perf_counter() - self.began
+
+    def _gathered(self, value: Any) -> list[Any]:
+        if self.trainer.world_size == 1:
+            return [value]
+        values = [None] * self.trainer.world_size
+        torch.distributed.all_gather_object(values, value)
+        return values
+
+    def policy(self) -> Policy:
+        """Trim what is certified so far into a policy."""
+        return self.campaign.finish(self.stop_reason)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["ncp"] = campaign_state(self.campaign)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        restore_campaign(self.campaign, checkpoint)
+        self.earlier_seconds = self.campaign.frontier.seconds
+
+
+class _Shares:
+    """One batch per epoch: this rank's share of the round's rows."""
+
+    def __init__(self, module: SynthesisModule) -> None:
+        self.module = module
+
+    def __len__(self) -> int:
+        return 1
+
+    def __iter__(self) -> Iterator[slice]:
+        yield slice(self.module.global_rank, None, self.module.trainer.world_size)

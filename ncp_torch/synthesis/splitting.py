@@ -1,0 +1,44 @@
+"""Where to cut the cells that failed."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ncp_torch.arrays import Floats, Ints
+from ncp_torch.certify.prover import Prover
+from ncp_torch.policy.table import Table
+
+# Children get signals of their own, so they need not shrink by the whole of the parent's shortfall.
+_BOLDNESS = 0.75
+
+
+def blame(prover: Prover, table: Table, steps: Ints) -> Floats:
+    """(n, d): each axis's share of a cell's bound, found by narrowing that axis and bounding again."""
+    metric, (count, dim) = prover.terms.frame.metric, table.radii.shape
+    rows = np.tile(np.arange(count), dim + 1)
+    narrowed = table[rows].replace(radii=(table.radii * (1 - np.eye(dim + 1, dim, -1)[:, None] / 2)).reshape(-1, dim))
+    bounds = prover.bound(narrowed, steps[rows])
+    place = np.arange(len(rows)), steps[rows] - 1
+    widths = table.radii * np.linalg.norm(metric.weight, axis=0)
+    with np.errstate(all="ignore"):
+        # The ratio alone hides gains behind ties in the max norm; the size alone ignores the cell's own least norm.
+        looseness = bounds.ratio[place] - bounds.center_ratio[place] + 0.3 * bounds.size[place] / metric(narrowed.centers)
+        whole, *halved = np.nan_to_num(looseness, nan=np.inf, posinf=np.inf).reshape(dim + 1, count)
+        parts = np.stack(halved, axis=1)
+        gains = np.maximum(np.where(np.isfinite(whole)[:, None], 1 - parts / whole[:, None], parts.min(-1)[:, None] / parts), 0)
+    gains = np.where(np.isfinite(gains), gains, 0) + 1e-3 * widths / widths.max(-1, keepdims=True)
+    return gains / gains.sum(-1, keepdims=True)
+
+
+def parts_by_blame(shares: Floats, fit: Floats, most: int) -> Ints:
+    """Slices per axis: at least one cut, then more while the children seem too large and number at most `most`."""
+    parts, rows = np.ones(shares.shape, np.int64), np.arange(len(shares))
+    goal = np.clip(fit, 1e-6, 1) ** _BOLDNESS
+    while len(rows):
+        now = parts[rows]
+        axis = (shares[rows] * (1 / now - 1 / (now + 1)) / np.log1p(1 / now)).argmax(-1)
+        now[np.arange(len(rows)), axis] += 1
+        allowed = now.prod(-1) <= max(most, 2)
+        parts[rows[allowed]] = now[allowed]
+        rows = rows[allowed & ((shares[rows] / now).sum(-1) > goal[rows])]
+    return parts

@@ -1,0 +1,65 @@
+"""Linear-quadratic designs on the linearisation at the equilibrium."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.linalg
+
+from ncp_torch.arrays import Floats, as_vector
+from ncp_torch.errors import InputError
+from ncp_torch.geometry.norm import Norm
+from ncp_torch.systems.system import System
+
+
+def lqr_norm(system: System, state_cost: object = 1.0, input_cost: object = 1.0) -> Norm:
+    """The 2-norm `sqrt(z' P z / P[0, 0])`, for the Riccati solution P of the linearisation.
+
+    A norm may not couple a periodic state with another, so those entries of P are set to zero.
+
+    Args:
+        system: The system.
+        state_cost: The diagonal of Q, or one number for all of it.
+        input_cost: The diagonal of R, or one number for all of it.
+    """
+    q, r = as_vector(state_cost, "state_cost", system.state_dim), as_vector(input_cost, "input_cost", system.input_dim)
+    if min(q.min(), r.min()) <= 0:
+        raise InputError(f"LQR costs must be above 0, got {q.tolist()} and {r.tolist()}. Choose positive costs.")
+    try:
+        riccati = scipy.linalg.solve_continuous_are(*system.jacobians(), np.diag(q), np.diag(r))
+        periodic = system.chart.period > 0
+        riccati[(periodic[:, None] | periodic) & ~np.eye(system.state_dim, dtype=bool)] = 0
+        return Norm(2, np.linalg.cholesky(riccati / riccati[0, 0]).T)
+    except np.linalg.LinAlgError:
+        raise InputError(
+            f"An LQR norm needs a stabilisable linearisation, which {system.name} lacks. Use the max norm or a 2-norm."
+        ) from None
+
+
+def unreachable_modes(system: System) -> list[complex]:
+    """The growing modes of the linearisation that no input acts on."""
+    a, b = system.jacobians()
+    values, left = scipy.linalg.eig(a, left=True, right=False)
+    reach = np.abs(left.conj().T @ b).max(-1)
+    return list(values[(values.real > 1e-6) & (reach <= 1e-7 * np.abs(b).max())])
+
+
+def discretised(system: System, dt: float) -> tuple[Floats, Floats]:
+    """The linearisation over one held input."""
+    a, b = system.jacobians()
+    whole = scipy.linalg.expm(dt * np.block([[a, b], [np.zeros((b.shape[1], sum(b.shape)))]]))
+    return whole[: len(a), : len(a)], whole[: len(a), len(a) :]
+
+
+def riccati_gains(a: Floats, b: Floats, running: Floats, final: Floats, effort: Floats, steps: int) -> Floats:
+    """The gains (steps, m, d) of the finite-horizon regulator, which exist even where the stationary one does not."""
+    cost, gains = final, []
+    with np.errstate(all="ignore"):
+        for _ in range(steps):
+            try:
+                gain = np.linalg.solve(effort + b.T @ cost @ b, b.T @ cost @ a)
+            except np.linalg.LinAlgError:
+                gain = np.zeros_like(b.T)
+            closed = a - b @ gain
+            cost = running + gain.T @ effort @ gain + closed.T @ cost @ closed
+            gains.append(gain)
+    return np.nan_to_num(np.array(gains[::-1]), nan=0, posinf=0, neginf=0)
