@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from ncp_torch.errors import InputError, InputTypeError
 
-Floats: TypeAlias = NDArray[np.float64]
+# The precision is left open because NumPy's stubs lose it in arithmetic. Values are always float64.
+Floats: TypeAlias = NDArray[np.floating[Any]]
 Ints: TypeAlias = NDArray[np.int64]
 Mask: TypeAlias = NDArray[np.bool_]
 

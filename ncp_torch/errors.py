@@ -21,6 +21,18 @@ class PolicyFileError(NcpError, ValueError):
     """A file is not a whole policy or checkpoint that this version can read."""
 
 
+class LogFileError(NcpError, ValueError):
+    """Logged trajectories are ambiguous or wrong."""
+
+
+class MissingExtraError(NcpError, ImportError):
+    """A feature needs an optional dependency that is not installed."""
+
+
+class OffTableError(NcpError, LookupError):
+    """A state lies outside the certified set."""
+
+
 class MissingFileError(NcpError, FileNotFoundError):
     """A file that was named does not exist."""
 

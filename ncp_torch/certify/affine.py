@@ -33,7 +33,9 @@ class Linearisation:
         #: Which variables, by position, meet a curve, a kink or another variable.
         self.nonlinear: set[int] = set()
         self.forms = {
-            name: Affine(center, [ONE if other is name else ZERO for other in variables], ZERO, Interval.around(center, r))
+            name: Affine(
+                center, [ONE if other is name else ZERO for other in variables], ZERO, Interval.around(center, r)
+            )
             for name, center, r in zip(variables, centers, radii, strict=True)
         }
 
@@ -103,7 +105,9 @@ class Linearisation:
         rest = (across.value - slope * offset).narrowed(taylor)
         worthy = less(rest.radius, across.value.radius * _LINE_WORTHY)
         rest = Interval(where(worthy, rest.low, across.value.low), where(worthy, rest.high, across.value.high))
-        return self._line(a, where(worthy, slope.low, 0), pivot.low, rest, across.value, is_known(span) + is_known(across.value))
+        return self._line(
+            a, where(worthy, slope.low, 0), pivot.low, rest, across.value, is_known(span) + is_known(across.value)
+        )
 
     def _ramp(self, a: Affine) -> Affine:
         """max(a, 0). For any slope in [0, 1] the rest is convex and not negative, so its peak is at an end."""

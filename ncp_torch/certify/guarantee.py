@@ -89,7 +89,9 @@ def _with_chains(
         # A cell with no proof gets a stand-in landing; its infinite ratio keeps it from recurring.
         proved = np.isfinite(proofs.ratio)[:, None]
         landings = Boxes(np.where(proved, proofs.lower, cells.centers), np.where(proved, proofs.upper, cells.centers))
-        successors = Successors(CellIndex(cells.centers, cells.radii, frame.chart), landings.grow(terms.measurement_error))
+        successors = Successors(
+            CellIndex(cells.centers, cells.radii, frame.chart), landings.grow(terms.measurement_error)
+        )
     with np.errstate(invalid="ignore", over="ignore"):
         chains = find_chains(single, proofs.peak, successors, hop_limit)
     near = ~(frame.metric.floor(cells.centers, terms.padded(cells.centers, cells.radii)) > core.delta)

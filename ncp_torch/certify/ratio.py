@@ -29,7 +29,9 @@ class Start:
     @staticmethod
     def variables(dim: int, minorants: int) -> Start:
         offset, radii, levels = expr.vector("offset", dim), expr.vector("radii", dim), expr.vector("levels", minorants)
-        return Start(offset, radii, levels, expr.matrix("slopes", minorants, dim), *map(expr.variable, ("floor", "loss")))
+        return Start(
+            offset, radii, levels, expr.matrix("slopes", minorants, dim), *map(expr.variable, ("floor", "loss"))
+        )
 
     def entries(self) -> Vector:
         return [*self.offset, *self.radii, *self.levels, *expr.flat(self.slopes), self.floor, self.loss]
@@ -44,11 +46,15 @@ def measure(metric: Metric, flow: Flow, start: Start) -> tuple[Expr, Expr, Expr,
     spread = matmul(weight, flow.spread)
 
     deviations = [expr.sqrt(flow.shape[i][i]) for i in range(metric.dim)]
-    sizes = [abs(c) + abs(z) + abs(t) + r for c, z, t, r in zip(flow.center, shifted, turns, flow.extent(), strict=True)]
+    sizes = [
+        abs(c) + abs(z) + abs(t) + r for c, z, t, r in zip(flow.center, shifted, turns, flow.extent(), strict=True)
+    ]
     margins = []
     for row, size in zip(weight, size_w, strict=True):
         by_ellipsoid = dot(row, matvec(flow.shape, row)) + dot(size, deviations) * dot(size, deviations) * ROUNDING
-        margins.append(expr.minimum(dot(size, flow.error), expr.sqrt(by_ellipsoid)) + dot(size, sizes) * ROUNDING + TINY)
+        margins.append(
+            expr.minimum(dot(size, flow.error), expr.sqrt(by_ellipsoid)) + dot(size, sizes) * ROUNDING + TINY
+        )
 
     ratio = _by_corners(metric.order, image, spread, margins, start)
     if metric.order == 2:

@@ -75,7 +75,9 @@ class Drive:
         return Drive(expr.vector("held", inputs), feedback, slop, expr.vector("limit", dim))
 
     def entries(self) -> Vector:
-        return [entry for entry in (*self.held, *expr.flat(self.feedback), *self.slop, *self.limit) if entry is not ZERO]
+        return [
+            entry for entry in (*self.held, *expr.flat(self.feedback), *self.slop, *self.limit) if entry is not ZERO
+        ]
 
     def extent(self) -> Vector:
         return [(add_up(map(abs, row)) + e) * (1 + ROUNDING) for row, e in zip(self.feedback, self.slop, strict=True)]
@@ -116,7 +118,10 @@ def attempt(graph: Graph, flow: Flow, drive: Drive, dt: float, disturbance: Floa
     integral = _series(jacobian, h)
     transition = _plus_identity(matmul(integral, jacobian))
     fresh = _accumulated(size_j, h, noise, top_speed)
-    fresh = [(e + (abs(c) + r) * ROUNDING) * (1 + ROUNDING) + TINY for e, c, r in zip(fresh, flow.center, extent, strict=True)]
+    fresh = [
+        (e + (abs(c) + r) * ROUNDING) * (1 + ROUNDING) + TINY
+        for e, c, r in zip(fresh, flow.center, extent, strict=True)
+    ]
     pushed = matmul(matmul(integral, lever), drive.feedback)
     spread = [_plus(*rows) for rows in zip(matmul(transition, flow.spread), pushed, strict=True)]
     shape = _ellipsoid_sum(transition, flow.shape, fresh, extent)

@@ -82,11 +82,18 @@ def system_mismatches(frame: Frame, system: System) -> list[str]:
     if sizes != found_sizes:
         return [f"system: the policy has (states, inputs) = {sizes}, but the system has {found_sizes}."]
     pairs = {
-        "equilibrium": ([*frame.x_star.tolist(), *frame.u_star.tolist()], [*system.x_star.tolist(), *system.u_star.tolist()]),
+        "equilibrium": (
+            [*frame.x_star.tolist(), *frame.u_star.tolist()],
+            [*system.x_star.tolist(), *system.u_star.tolist()],
+        ),
         "periods": (frame.periods, system.periods),
         "input bounds": (frame.inputs, system.inputs),
     }
-    failures = [f"{name}: the policy has {own}, but the system has {found}." for name, (own, found) in pairs.items() if own != found]
+    failures = [
+        f"{name}: the policy has {own}, but the system has {found}."
+        for name, (own, found) in pairs.items()
+        if own != found
+    ]
     if difference := fingerprint_mismatch(system, frame.fingerprint):
         failures.append(f"dynamics: {difference} for the system that the policy was made for.")
     return failures

@@ -60,7 +60,9 @@ class Metric:
     def ceiling(self, centers: Floats, radii: Floats) -> Floats:
         """An upper bound on n over each box."""
         offsets, error = self.offsets(centers)
-        extent = np.minimum(np.abs(offsets) + radii + error, np.where(self.chart.period > 0, self.chart.period / 2, np.inf))
+        extent = np.minimum(
+            np.abs(offsets) + radii + error, np.where(self.chart.period > 0, self.chart.period / 2, np.inf)
+        )
         by_centre = self.length(offsets) + self.box_length(radii + error + ROUNDING * np.abs(offsets))
         return np.minimum(self.box_length(extent), by_centre * (1 + ROUNDING))
 

@@ -87,7 +87,9 @@ class BoxTree:
     def all_pairs(self, queries: Boxes) -> tuple[Ints, Ints]:
         """Every (query, box) that meet, once each, sorted."""
         stride = max(len(self.boxes), 1)
-        keys = np.sort(np.concatenate([np.zeros(0, np.int64), *(query * stride + box for query, box in self.pairs(queries))]))
+        keys = np.sort(
+            np.concatenate([np.zeros(0, np.int64), *(query * stride + box for query, box in self.pairs(queries))])
+        )
         return np.divmod(keys[np.r_[True, keys[1:] != keys[:-1]][: len(keys)]], stride)
 
     def touched(self, queries: Boxes) -> Mask:

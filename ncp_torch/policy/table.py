@@ -37,7 +37,9 @@ class Rows:
             parts = [getattr(other, name) for other in others]
             return value.join(*parts) if isinstance(value, Rows) else np.concatenate([value, *parts])
 
-        return self.replace(**{name: joined(name, value) for name, value in self.columns().items() if value is not None})
+        return self.replace(
+            **{name: joined(name, value) for name, value in self.columns().items() if value is not None}
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -38,8 +38,12 @@ class SlackObjective:
         self.starts = torch.tensor(starts, device=device).flatten(1)
         self.steps = torch.tensor(proposal.steps, device=device).repeat(starts.shape[1])
         decay = np.exp(-rates * proposal.steps * frame.dt)
-        self.constants = torch.tensor(np.vstack([decay, scout.slack.constants(table.centers, table.radii)]), device=device)
-        self.lower, self.upper = (self.starts.new_tensor(end)[:, None] for end in (frame.inputs.lower, frame.inputs.upper))
+        self.constants = torch.tensor(
+            np.vstack([decay, scout.slack.constants(table.centers, table.radii)]), device=device
+        )
+        self.lower, self.upper = (
+            self.starts.new_tensor(end)[:, None] for end in (frame.inputs.lower, frame.inputs.upper)
+        )
 
     def controls(self) -> Tensor:
         parts = [self.table.signals[..., None]]
@@ -88,10 +92,14 @@ def aim(scout: Scout, table: Table, steps: Ints, iterations: int, device: torch.
         if not ends.requires_grad:
             break
         (gradient,) = torch.autograd.grad(ends, knots, seeds)
-        jacobian = gradient.nan_to_num(0, 0, 0).unflatten(2, (metric.dim, count)).permute(3, 2, 0, 1).cpu().numpy() * span
+        jacobian = (
+            gradient.nan_to_num(0, 0, 0).unflatten(2, (metric.dim, count)).permute(3, 2, 0, 1).cpu().numpy() * span
+        )
         with np.errstate(all="ignore"):
             residual = _residuals(scout, ends.detach()[:, :count].T.cpu().numpy())
-            change = _bounded_step(jacobian, np.nan_to_num(residual), damping, (table.signals - frame.inputs.lower) / span)
+            change = _bounded_step(
+                jacobian, np.nan_to_num(residual), damping, (table.signals - frame.inputs.lower) / span
+            )
             tried = repeated(table, len(_STEP_SHARES))
             moves = (_STEP_SHARES[:, None, None, None] * change * span).reshape(tried.signals.shape)
             tried = within_bounds(tried.replace(signals=tried.signals + moves), frame.inputs)

@@ -35,7 +35,9 @@ def borrowed(cells: Table, lenders: Table, frame: Frame) -> Table:
     """The lenders' control laws, row by row, for other cells."""
     signals = lenders.signals
     if lenders.gains is not None:
-        signals = signals + (lenders.gains @ frame.chart.wrap(cells.centers - lenders.centers)[:, None, :, None])[..., 0]
+        signals = (
+            signals + (lenders.gains @ frame.chart.wrap(cells.centers - lenders.centers)[:, None, :, None])[..., 0]
+        )
     return within_bounds(cells.replace(signals=signals, gains=lenders.gains), frame.inputs)
 
 
@@ -109,7 +111,9 @@ def random_signals(cells: Table, copies: int, frame: Frame, rng: np.random.Gener
     nearness = np.minimum(frame.metric(cells.centers) / frame.metric.ceiling(hull.centers, hull.radii), 1)
     scale = np.tile(nearness, copies)[:, None, None] ** np.clip(rng.uniform(-1, 1.2, (count, 1, width)), 0, None)
     shares = np.clip(rng.uniform(-1.5, 2.5, (count, _SEGMENTS, width)), 0, 1)
-    values = frame.u_star + scale * (frame.inputs.lower + shares * (frame.inputs.upper - frame.inputs.lower) - frame.u_star)
+    values = frame.u_star + scale * (
+        frame.inputs.lower + shares * (frame.inputs.upper - frame.inputs.lower) - frame.u_star
+    )
     span = knots * rng.uniform(0.3, 1.3, (count, 1, 1))
     switches = rng.random((count, _SEGMENTS - 1, width)) * span
     segment = sum(np.arange(knots)[:, None] > switches[:, [index]] for index in range(_SEGMENTS - 1))

@@ -40,7 +40,9 @@ class Slack:
         levels, slopes = expr.vector("level", count), expr.matrix("slope", count, dim)
         center, *probes = ends
         offset = [c - origin for c, origin in zip(center, chart.origin, strict=True)]
-        image = matvec(weight, [z - Expr("round", z / p) * p if p else z for z, p in zip(offset, chart.period, strict=True)])
+        image = matvec(
+            weight, [z - Expr("round", z / p) * p if p else z for z, p in zip(offset, chart.period, strict=True)]
+        )
         spread = [[(probe[i] - center[i]) * (1 / PROBE) for probe in probes] for i in range(dim)]
         rows = [corners(y, row) for y, row in zip(image, expr.matmul(weight, spread), strict=True)]
         if metric.order == math.inf:
@@ -49,7 +51,10 @@ class Slack:
             sizes = [[_length(list(corner), metric.order) for corner in zip(*rows, strict=True)]]
         allowed = [corners(level * decay, [s * decay for s in row]) for level, row in zip(levels, slopes, strict=True)]
         slack = minimum(
-            *(maximum(*(minimum(*(a - n for a, n in zip(bound, row, strict=True))) for bound in allowed)) for row in sizes)
+            *(
+                maximum(*(minimum(*(a - n for a, n in zip(bound, row, strict=True))) for bound in allowed))
+                for row in sizes
+            )
         )
         margin = decay * norm - _length(image, metric.order)
         for axis in range(dim):

@@ -77,7 +77,10 @@ def _div(a: Expr, b: Expr, rounding_mode: str | None = None) -> Expr:
 
 
 _ELEMENTWISE: dict[str, Callable[..., Expr]] = {
-    **{op: _unary(op) for op in ("sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "atan", "asin", "sinh", "cosh", "erf")},
+    **{
+        op: _unary(op)
+        for op in ("sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "atan", "asin", "sinh", "cosh", "erf")
+    },
     "add": lambda a, b, alpha=ONE: a + alpha * b,
     "sub": lambda a, b, alpha=ONE: a - alpha * b,
     "rsub": lambda a, b, alpha=ONE: b - alpha * a,

@@ -14,7 +14,7 @@ from ncp_torch.geometry.region import Box, Region, as_region
 from ncp_torch.policy.policy import Policy
 from ncp_torch.search.horizon import suggested_horizon
 from ncp_torch.search.stepper import Stepper
-from ncp_torch.synthesis import assembly, problem
+from ncp_torch.synthesis import assembly, methods, problem
 from ncp_torch.synthesis.options import checked_settings
 from ncp_torch.synthesis.training import Run, train
 from ncp_torch.systems.system import System
@@ -78,19 +78,21 @@ def run_synthesis(
     settings, region = checked_settings(options), as_region(region)
     given = {"rate": rate, "horizon": horizon, "dt": dt}
     rate, horizon, dt = (None if value is None else positive(value, name) for name, value in given.items())
-    frame = problem.checked_frame(system, region, problem.chosen_norm(norm, system, region, epsilon), epsilon, dt or 1.0)
+    frame = problem.checked_frame(
+        system, region, problem.chosen_norm(norm, system, region, epsilon), epsilon, dt or 1.0
+    )
     allowances = [
         problem.checked_allowance(value, name, system.state_dim)
         for name, value in (("disturbance", disturbance), ("measurement_error", measurement_error))
     ]
     assembly.check_grid_size(Terms(frame, 1.0, *allowances), settings)
-    graph = assembly.graph_for(system, settings)
+    graph = methods.graph_for(system, settings)
     stepper = Stepper(system, graph)
     horizon = horizon or max(suggested_horizon(stepper, frame), dt or 0)
     frame = dataclasses.replace(frame, dt=dt or problem.chosen_dt(system, horizon))
     knots = problem.knot_count(horizon, frame.dt)
     terms = Terms(frame, rate or float(f"{_DEFAULT_SHRINK / horizon:.2g}"), *allowances)
-    tools = assembly.tools_from(stepper, assembly.prover_from(system, graph, terms, knots, settings), knots, settings)
+    tools = methods.tools_from(stepper, methods.prover_from(system, graph, terms, knots, settings), knots, settings)
     return train(assembly.covering(tools, knots, bool(gains)), began)
 
 

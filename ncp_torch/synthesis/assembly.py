@@ -5,53 +5,20 @@ from __future__ import annotations
 import numpy as np
 
 from ncp_torch.arrays import Floats, show
-from ncp_torch.certify.enclosure import EnclosureProver
 from ncp_torch.certify.ground import Ground
-from ncp_torch.certify.prover import Prover
 from ncp_torch.certify.terms import Terms
-from ncp_torch.errors import InputError, NotCertifiedError, UnsupportedDynamicsError
+from ncp_torch.errors import InputError, NotCertifiedError
 from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.geometry.grid import annular_grid, annulus_count, lattice_step, snap_outward
 from ncp_torch.geometry.partition import uncovered
 from ncp_torch.geometry.tree import BoxTree
-from ncp_torch.search.base import Search
-from ncp_torch.search.gradient import GradientSearch
-from ncp_torch.search.horizon import scout_for
-from ncp_torch.search.seeds import Regulators
-from ncp_torch.search.stepper import Stepper
 from ncp_torch.settings import Settings
 from ncp_torch.synthesis.campaign import Tools
 from ncp_torch.synthesis.covering import BALL_MARGIN, Covering
 from ncp_torch.synthesis.frontier import Frontier, OpenCells, ProvedCells, blank_table, boxes_of
-from ncp_torch.systems.graph import Graph
-from ncp_torch.systems.system import System
 
 # How far past the region the table may grow, as a multiple of the region's own reach.
 _GROWTH = 2
-
-
-def graph_for(system: System, settings: Settings) -> Graph | None:
-    """The traced dynamics. Only the enclosure certificate cannot do without them."""
-    try:
-        return system.graph()
-    except UnsupportedDynamicsError:
-        if settings.certificate == "enclosure":
-            raise
-        return None
-
-
-def prover_from(system: System, graph: Graph | None, terms: Terms, knots: int, settings: Settings) -> Prover:
-    assert graph is not None
-    return EnclosureProver(graph, terms)
-
-
-def search_from(system: System, terms: Terms, knots: int, settings: Settings) -> Search:
-    return GradientSearch(Regulators(system, terms.frame, knots))
-
-
-def tools_from(stepper: Stepper, prover: Prover, knots: int, settings: Settings) -> Tools:
-    search = search_from(stepper.system, prover.terms, knots, settings)
-    return Tools(prover, search, scout_for(stepper, prover.terms.frame), settings)
 
 
 def check_grid_size(terms: Terms, settings: Settings) -> None:

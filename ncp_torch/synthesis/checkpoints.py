@@ -31,7 +31,16 @@ class AtomicCheckpoints(TorchCheckpointIO):
         try:
             checkpoint = torch.load(path, map_location="cpu", weights_only=True)
             version = checkpoint["ncp"]["version"]
-        except (pickle.UnpicklingError, zipfile.BadZipFile, EOFError, OSError, RuntimeError, LookupError, TypeError, ValueError) as error:
+        except (
+            pickle.UnpicklingError,
+            zipfile.BadZipFile,
+            EOFError,
+            OSError,
+            RuntimeError,
+            LookupError,
+            TypeError,
+            ValueError,
+        ) as error:
             raise PolicyFileError(
                 f"{path} is not a whole ncp-torch checkpoint. Pass the {CHECKPOINT_NAME} of a run, or start afresh."
             ) from error

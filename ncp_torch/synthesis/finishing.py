@@ -62,7 +62,9 @@ def shortfall(tools: Tools, frontier: Frontier, reason: str) -> str:
     advice = "Raise max_seconds or max_cells, or resume from the checkpoint" if reason else ""
     if len(failed):
         norms = frame.metric(failed.table.centers)
-        sentences.append(f"{len(failed)} cells have no proof, the innermost at {show(failed.table.centers[norms.argmin()])}.")
+        sentences.append(
+            f"{len(failed)} cells have no proof, the innermost at {show(failed.table.centers[norms.argmin()])}."
+        )
         searched = np.flatnonzero(np.isfinite(failed.best_rate))
         slow = searched[failed.best_rate[searched] < terms.rate]
         if len(slow):
@@ -74,7 +76,9 @@ def shortfall(tools: Tools, frontier: Frontier, reason: str) -> str:
             lower = "a lower rate, " if failed.best_rate[slow].max() > 0 else ""
             advice = f"Try {lower}a longer horizon, wider input bounds or a smaller region"
         if len(frontier.lost) and frame.level is None and not tools.settings.grow and len(slow) < len(searched):
-            sentences.append("Some signals shrink the norm but land off the table: grow=true adds cells where they land.")
+            sentences.append(
+                "Some signals shrink the norm but land off the table: grow=true adds cells where they land."
+            )
     for mode in unreachable_modes(tools.scout.stepper.system)[:1]:
         sentences.append(
             f"The system cannot be stabilised to first order: its linearisation grows at rate {mode.real:.3g} along "

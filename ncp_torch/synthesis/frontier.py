@@ -44,7 +44,9 @@ class ProvedCells(Rows):
     def none_like(table: Table) -> ProvedCells:
         empty = table[:0]
         scalars = np.zeros(0)
-        return ProvedCells(empty, Proofs(np.zeros(0, np.int64), scalars, scalars, empty.centers, empty.centers), scalars)
+        return ProvedCells(
+            empty, Proofs(np.zeros(0, np.int64), scalars, scalars, empty.centers, empty.centers), scalars
+        )
 
 
 @dataclass(frozen=True)
@@ -93,7 +95,9 @@ def boxes_of(table: Table) -> Boxes:
 def blank_table(boxes: Boxes, u_star: Floats, knots: int, gains: bool) -> Table:
     """Cells that all play u*."""
     signals = np.tile(u_star, (len(boxes), knots, 1))
-    return Table(boxes.centers, boxes.radii, signals, np.zeros((*signals.shape, boxes.lower.shape[1])) if gains else None)
+    return Table(
+        boxes.centers, boxes.radii, signals, np.zeros((*signals.shape, boxes.lower.shape[1])) if gains else None
+    )
 
 
 def _stored(value: Any) -> Any:

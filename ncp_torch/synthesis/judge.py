@@ -32,7 +32,9 @@ class Trial(Rows):
     @property
     def merit(self) -> Floats:
         """Orders the signals of one cell."""
-        return np.where(self.passed, 10 + np.arcsinh(self.rates) / 100, np.minimum(self.fit, 1) * np.where(self.blind, 1e-3, 1))
+        return np.where(
+            self.passed, 10 + np.arcsinh(self.rates) / 100, np.minimum(self.fit, 1) * np.where(self.blind, 1e-3, 1)
+        )
 
     def improve(self, rows: Ints, other: Trial) -> None:
         """`other` holds one or more runs of the cells `rows`."""
@@ -67,10 +69,15 @@ class Judge:
             fit = np.nan_to_num(np.minimum(fit, self._landing_fit(bounds, fast & ~passes, margin > 0)), nan=-np.inf)
             center_rate = np.nan_to_num(-np.log(bounds.center_ratio) / durations, nan=-np.inf).max(-1)
         passed = passes.any(-1)
-        choice = np.where(passed, np.where(passes, durations if self.longest else rates, -np.inf).argmax(-1), fit.argmax(-1))
+        choice = np.where(
+            passed, np.where(passes, durations if self.longest else rates, -np.inf).argmax(-1), fit.argmax(-1)
+        )
         best = fit[rows, choice]
         blind = ~passed & (best <= 0) & (proposal.fit > 0) & ~np.isfinite(bounds.ratio[rows, proposal.steps - 1])
-        choice, best = np.where(blind, proposal.steps - 1, choice), np.where(blind, np.minimum(proposal.fit, _BLIND_FIT), best)
+        choice, best = (
+            np.where(blind, proposal.steps - 1, choice),
+            np.where(blind, np.minimum(proposal.fit, _BLIND_FIT), best),
+        )
         return Trial(table[rows], bounds.at(choice + 1), passed, rates[rows, choice], best, blind, center_rate)
 
     def lands(self, table: Table, bounds: Bounds, asked: Mask) -> Mask:

@@ -66,7 +66,11 @@ class TensorBoardMonitor(_EachRound):
         campaign, writer = module.campaign, trainer.logger.experiment
         frontier, step = campaign.frontier, campaign.frontier.round
         scalars = {"volume/certified": campaign.certified_share()}
-        scalars |= {"cells/certified": len(frontier.proved), "cells/open": len(frontier.open), "cells/lost": len(frontier.lost)}
+        scalars |= {
+            "cells/certified": len(frontier.proved),
+            "cells/open": len(frontier.open),
+            "cells/lost": len(frontier.lost),
+        }
         scalars |= {f"seconds/{phase}": seconds for phase, seconds in campaign.phase_seconds.items()}
         trainer.logger.log_metrics(scalars, step)
         slacks = np.concatenate([np.zeros(0), *(outcome.slacks for outcome in module.outcomes)])

@@ -29,7 +29,9 @@ def chosen_norm(norm: Any, system: System, region: Region, epsilon: Any) -> Norm
     if isinstance(norm, Norm):
         return norm
     if not isinstance(norm, str | int | float | None):
-        raise InputTypeError(f"norm must be an ncp.Norm or a name, got {norm!r}. For weights use ncp.Norm('max', [...]).")
+        raise InputTypeError(
+            f"norm must be an ncp.Norm or a name, got {norm!r}. For weights use ncp.Norm('max', [...])."
+        )
     if norm == "lqr":
         return lqr_norm(system)
     if norm in (None, "scaled"):

@@ -22,10 +22,14 @@ def blame(prover: Prover, table: Table, steps: Ints) -> Floats:
     widths = table.radii * np.linalg.norm(metric.weight, axis=0)
     with np.errstate(all="ignore"):
         # The ratio alone hides gains behind ties in the max norm; the size alone ignores the cell's own least norm.
-        looseness = bounds.ratio[place] - bounds.center_ratio[place] + 0.3 * bounds.size[place] / metric(narrowed.centers)
+        looseness = (
+            bounds.ratio[place] - bounds.center_ratio[place] + 0.3 * bounds.size[place] / metric(narrowed.centers)
+        )
         whole, *halved = np.nan_to_num(looseness, nan=np.inf, posinf=np.inf).reshape(dim + 1, count)
         parts = np.stack(halved, axis=1)
-        gains = np.maximum(np.where(np.isfinite(whole)[:, None], 1 - parts / whole[:, None], parts.min(-1)[:, None] / parts), 0)
+        gains = np.maximum(
+            np.where(np.isfinite(whole)[:, None], 1 - parts / whole[:, None], parts.min(-1)[:, None] / parts), 0
+        )
     gains = np.where(np.isfinite(gains), gains, 0) + 1e-3 * widths / widths.max(-1, keepdims=True)
     return gains / gains.sum(-1, keepdims=True)
 

@@ -1,0 +1,1 @@
+"""Ready-made dynamics. Each has a YAML file in conf/system."""

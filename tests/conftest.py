@@ -1,0 +1,28 @@
+"""Small systems and policies that many tests share."""
+
+import math
+
+import pytest
+import torch
+
+import ncp_torch as ncp
+
+
+def pendulum_dynamics(x, u):
+    return torch.stack([x[..., 1], torch.sin(x[..., 0]) + u[..., 0]], dim=-1)
+
+
+@pytest.fixture(scope="session")
+def pendulum():
+    return ncp.System(pendulum_dynamics, state_dim=2, inputs=ncp.Box([-5], [5]), periods={0: 2 * math.pi})
+
+
+@pytest.fixture(scope="session")
+def pendulum_region():
+    return ncp.Box([-math.pi, -4], [math.pi, 4])
+
+
+@pytest.fixture(scope="session")
+def pendulum_policy(pendulum, pendulum_region):
+    """Shared, so copy it before changing it."""
+    return ncp.synthesize(pendulum, pendulum_region, rate=0.1, horizon=1.5, epsilon=0.05)
