@@ -1,0 +1,57 @@
+"""Vehicles in a plane. Units are SI."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+
+def unicycle(x: Tensor, u: Tensor) -> Tensor:
+    """A wheel that rolls without slipping sideways.
+
+    Args:
+        x: The position (two entries) and the heading.
+        u: The speed and the rate of turn.
+    """
+    heading = x[..., 2]
+    speed, turn = u.unbind(-1)
+    return torch.stack([speed * torch.cos(heading), speed * torch.sin(heading), turn], dim=-1)
+
+
+def path_tracking(x: Tensor, u: Tensor, *, speed: float = 2.0, wheelbase: float = 1.0, radius: float = 10.0) -> Tensor:
+    """A car's errors from a circular path, in the form used to compare neural Lyapunov controllers.
+
+    That form puts `speed * sin(heading)` where the exact geometry has the offset, in the distance to the circle's
+    centre. So it has no singularity there, and is a model of a car only near the path.
+
+    Args:
+        x: The offset from the path, towards its centre, and the heading error.
+        u: The tangent of the steering angle.
+        speed: The constant forward speed.
+        wheelbase: The distance between the axles.
+        radius: The radius of the path.
+    """
+    heading = x[..., 1]
+    sin = torch.sin(heading)
+    path_turn = torch.cos(heading) / (radius / speed - sin)
+    return torch.stack([speed * sin, speed / wheelbase * u[..., 0] - path_turn], dim=-1)
+
+
+def quadrotor(
+    x: Tensor, u: Tensor, *, mass: float = 1.0, arm: float = 0.2, inertia: float = 0.01, gravity: float = 9.81
+) -> Tensor:
+    """A rigid body in a vertical plane, lifted by a rotor on each side.
+
+    Args:
+        x: The horizontal position, the height and the anticlockwise roll, then their three rates.
+        u: The thrusts of the right and the left rotor.
+        mass: Its mass.
+        arm: From the centre of mass to each rotor.
+        inertia: About the centre of mass.
+        gravity: The acceleration of gravity.
+    """
+    _, _, roll, *rates = x.unbind(-1)
+    right, left = u.unbind(-1)
+    lift = (right + left) / mass
+    accelerations = [-lift * torch.sin(roll), lift * torch.cos(roll) - gravity, arm / inertia * (right - left)]
+    return torch.stack(rates + accelerations, dim=-1)
