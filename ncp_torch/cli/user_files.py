@@ -1,0 +1,114 @@
+"""`system=FILE.yaml` and `experiment=FILE.yaml`: a user's own file becomes one more choice of that config group."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from hydra.core.config_store import ConfigStore
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException
+from omegaconf import OmegaConf
+from omegaconf.errors import ConfigAttributeError, ConfigKeyError, OmegaConfBaseException
+
+from ncp_torch.cli import schema
+from ncp_torch.cli.dynamics import split_reference
+from ncp_torch.cli.values import unknown_key
+from ncp_torch.cli.yaml_file import read_yaml
+from ncp_torch.errors import InputError
+
+_SUFFIXES = (".yaml", ".yml")
+_SYSTEM_KEYS = [field.name for field in dataclasses.fields(schema.SystemConfig)]
+_RUN_KEYS = [field.name for field in dataclasses.fields(schema.Config)]
+
+
+def with_user_files(overrides: Sequence[str]) -> list[str]:
+    """The overrides, with each file replaced by the name that Hydra now knows it by."""
+    rewritten = []
+    for override in overrides:
+        group, _, text = override.lstrip("+").partition("=")
+        if group in ("system", "experiment") and not text.startswith("{"):
+            names = _listed(text)
+            choices = [choice_for(group, name) for name in names]
+            override = f"{group}={text if choices == names else ','.join(choices)}"
+        rewritten.append(override)
+    return rewritten
+
+
+def _listed(text: str) -> list[str]:
+    if Path(text).suffix.lower() in _SUFFIXES and Path(text).is_file():
+        return [text]
+    try:
+        override = OverridesParser.create().parse_override(f"key={text}")
+        if override.is_choice_sweep():
+            return [str(getattr(value, "text", value)) for value in override.sweep_iterator()]
+        return [text if override.is_sweep_override() else str(override.value())]
+    except HydraException:
+        return text.split(",")
+
+
+def choice_for(group: str, name: str) -> str:
+    """The name of a shipped config as it is, or a new name under which the file `name` is stored."""
+    path = Path(name).expanduser()
+    if path.suffix.lower() not in _SUFFIXES:
+        return name
+    stem = re.sub(r"\W", "_", path.stem, flags=re.ASCII)
+    choice = f"{stem}-{hashlib.sha256(bytes(path.resolve())).hexdigest()[:6]}"
+    try:
+        node = _as_config(read_yaml(path), path, group)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    ConfigStore.instance().store(group=group, name=choice, node=node, package="_global_")
+    return choice
+
+
+def _as_config(fields: dict[str, Any], path: Path, group: str) -> dict[str, Any]:
+    """A file may hold a system's keys, at the top or under `system`, and any key of a run beside them."""
+    defaults, system = fields.pop("defaults", []), fields.pop("system", {})
+    if isinstance(system, str):
+        beside = path.parent / system
+        choice = choice_for("system", str(beside) if beside.is_file() else system)
+        defaults, system = [*defaults, {"override /system": choice}], {}
+    if defaults and group == "system":
+        raise InputError(f"A file that builds on other configs is an experiment. Pass it as experiment={path}.")
+    if not isinstance(system, dict):
+        raise InputError(f"system must be a name or a mapping, got {system!r}. Write `system: pendulum`, or its keys.")
+    for key in list(fields):
+        if key not in _SYSTEM_KEYS + _RUN_KEYS and key != "hydra":
+            raise unknown_key(str(key), _SYSTEM_KEYS + _RUN_KEYS)
+        if key in _SYSTEM_KEYS and (key != "region" or (group == "system" and "region" not in system)):
+            if key in system:
+                raise InputError(f"{key} must be set once, got it both at the top and under `system`. Remove one.")
+            system[key] = fields.pop(key)
+    # A key with nothing after it, such as `params:`, means that there are none.
+    system = {key: value for key, value in system.items() if value is not None}
+    if isinstance(system.get("dynamics"), str):
+        system["dynamics"] = _anchored(system["dynamics"], path.resolve().parent)
+        system.setdefault("name", path.stem.replace("${", r"\${"))
+    config = fields | {"system": system}
+    _check_types({key: value for key, value in config.items() if key != "hydra"})
+    return config | ({"defaults": defaults} if defaults else {})
+
+
+def _anchored(reference: str, folder: Path) -> str:
+    """Code beside the YAML file is found from any working directory."""
+    module, _, name = reference.replace(":", ".").rpartition(".")
+    file, name = split_reference(reference) or (f"{module.replace('.', '/')}.py", name)
+    found = next((base / file for base in (folder, Path.cwd()) if (base / file).is_file()), None)
+    return reference if found is None else f"{found}:{name}".replace("${", r"\${")
+
+
+def _check_types(config: dict[str, Any]) -> None:
+    """Hydra would find the same faults, but not say which file has them."""
+    try:
+        OmegaConf.merge(OmegaConf.structured(schema.Config), config)
+    except (ConfigKeyError, ConfigAttributeError) as error:
+        known = [field.name for field in dataclasses.fields(error.object_type)]  # type: ignore[arg-type]
+        raise unknown_key(str(error.full_key), known) from error
+    except (OmegaConfBaseException, TypeError) as error:
+        key = getattr(error, "full_key", None) or "A value"
+        raise InputError(f"{key} is of the wrong kind: {str(error).splitlines()[0]}. Correct it.") from error

@@ -1,0 +1,82 @@
+"""From config values to the library's regions, norms and vectors. Does not import torch."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import re
+from collections.abc import Collection
+from typing import Any
+
+from ncp_torch.errors import InputError
+from ncp_torch.geometry.region import Ball, Box, BoxUnion, Region
+
+_MULTIPLE_OF_PI = re.compile(r"([+-]?)(?:(\d+\.?\d*|\.\d+)\*?)?(?:pi|π)(?:/([1-9]\d*\.?\d*))?")
+REGION_FORMS = (("lower", "upper"), ("level",), ("boxes",))
+
+
+def numbers(value: Any, key: str) -> Any:
+    """A number or nested lists of them, where text such as `-pi`, `2*pi` or `pi/4` counts as a number."""
+    if isinstance(value, list):
+        return [numbers(entry, key) for entry in value]
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return value
+    if isinstance(value, str):
+        if match := _MULTIPLE_OF_PI.fullmatch(value.replace(" ", "").lower()):
+            return float(match[1] + (match[2] or "1")) * math.pi / float(match[3] or 1)
+        try:
+            return float(value)
+        except ValueError:
+            pass
+    raise InputError(f"{key} must be numbers, got {value!r}. Write them like 0.5, 1e-3, -pi or [2*pi, 1].")
+
+
+def given(section: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in section.items() if value is not None}
+
+
+def unknown_key(key: str, known: Collection[str]) -> InputError:
+    """The error for the dotted `key`, whose last part is not among `known`."""
+    parent, dot, last = key.rpartition(".")
+    guess = difflib.get_close_matches(last.lower(), known, 1)
+    fix = f"Did you mean {parent}{dot}{guess[0]}?" if guess else f"The keys there are: {', '.join(known) or 'none'}."
+    return InputError(f"There is no key {key!r}. {fix}")
+
+
+def require_keys(section: Any, known: Collection[str], key: str) -> None:
+    if not isinstance(section, dict):
+        raise InputError(f"{key} must have the keys {', '.join(known)}, got {section!r}. Write it as a mapping.")
+    for name in section:
+        if name not in known:
+            raise unknown_key(f"{key}.{name}", known)
+
+
+def box_from(section: Any, key: str) -> Box:
+    require_keys(section, ("lower", "upper"), key)
+    if len(given(section)) < 2:
+        raise InputError(f"{key} needs both corners, got {given(section)}. Set {key}.lower and {key}.upper.")
+    lower, upper = (numbers(section[corner], f"{key}.{corner}") for corner in ("lower", "upper"))
+    try:
+        return Box(lower, upper)
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
+
+
+def region_from(section: dict[str, Any], default: dict[str, Any]) -> Region:
+    """The region that is asked for. The system's `default` fills in what is left out."""
+    fields = given(section) or given(default)
+    if not fields:
+        raise InputError(
+            "A region is needed, got none. Set region.lower=[...] and region.upper=[...], or region.level for a ball."
+        )
+    if sum(any(key in fields for key in form) for form in REGION_FORMS) > 1:
+        raise InputError(f"A region is one of lower and upper, level, or boxes, got {fields}. Keep only one form.")
+    if "level" in fields:
+        return Ball(fields["level"])
+    if "boxes" not in fields:
+        return box_from({corner: fields.get(corner, default[corner]) for corner in ("lower", "upper")}, "region")
+    if not isinstance(fields["boxes"], list) or not fields["boxes"]:
+        raise InputError(
+            f"region.boxes must list one or more boxes, got {fields['boxes']!r}. Write [{{lower: ..., upper: ...}}]."
+        )
+    return BoxUnion([box_from(box, f"region.boxes.{index}") for index, box in enumerate(fields["boxes"])])
