@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -13,6 +14,7 @@ from ncp_torch.geometry.partition import Level
 # Overlapping boxes are listed in several leaves. This cap keeps memory linear in the boxes.
 _ENTRIES_PER_BOX = 16
 _PAIRS_AT_ONCE = 1 << 19
+_LEVELS_AT_ONCE = 4
 
 
 class BoxTree:
@@ -48,16 +50,37 @@ class BoxTree:
             level.keep(inner)
             level.cut(axis[inner], rank[inner])
         self.axis, self.plane, self.count, self.members = map(np.concatenate, (axes, planes, counts, members))
+        self.depth = len(axes)
         self.child = 2 * np.cumsum(self.axis >= 0) - 1
         self.first = np.cumsum(self.count) - self.count
 
     def leaves(self, points: Floats) -> Ints:
-        """The leaf of each point. A point on a plane goes below it."""
-        node, rows = np.zeros(len(points), np.int64), np.arange(len(points))
-        while len(rows := rows[self.axis[node[rows]] >= 0]):
-            at = node[rows]
-            node[rows] = self.child[at] + (points[rows, self.axis[at]] > self.plane[at])
-        return node
+        """The leaf of each finite point. A point on a plane goes below it."""
+        return self.descend(points)[0]
+
+    def descend(self, points: Floats) -> tuple[Ints, Floats]:
+        """`leaves`, and each point's least distance from the planes that it passed."""
+        axis, plane, child = self._looped
+        leaves, margins = np.empty(len(points), np.int64), np.empty(len(points))
+        flat, rows = points.ravel(), np.arange(len(points))
+        node, margin = np.zeros(len(points), np.int64), np.full(len(points), np.inf)
+        while len(rows):
+            starts = rows * points.shape[1]
+            for _ in range(_LEVELS_AT_ONCE):
+                gap = flat.take(starts + axis.take(node)) - plane.take(node)
+                node = child.take(node) + (gap > 0)
+                np.minimum(margin, np.abs(gap), out=margin)
+            leaves[rows], margins[rows] = node, margin
+            going = np.flatnonzero(plane.take(node) < np.inf)
+            rows, node, margin = rows.take(going), node.take(going), margin.take(going)
+        return leaves, margins
+
+    @functools.cached_property
+    def _looped(self) -> tuple[Ints, Floats, Ints]:
+        """The nodes with each leaf leading to itself, so that points need not be sorted out at every level."""
+        leaf = self.axis < 0
+        child = np.where(leaf, np.arange(len(leaf)), self.child)
+        return np.maximum(self.axis, 0), np.where(leaf, np.inf, self.plane), child
 
     def pairs(self, queries: Boxes, settled: Mask | None = None) -> Iterator[tuple[Ints, Ints]]:
         """Every (query, box) that meet, some more than once, in batches of bounded size.

@@ -3,21 +3,28 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
+import operator
 import os
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ncp_torch.arrays import Floats, Ints, as_floats
-from ncp_torch.errors import InputError
-from ncp_torch.geometry.index import CellIndex
+from ncp_torch.arrays import Floats, Ints, as_floats, show
+from ncp_torch.errors import InputTypeError
 from ncp_torch.policy.certificate import Certificate
 from ncp_torch.policy.file import read_policy_file, write_policy_file
 from ncp_torch.policy.frame import Frame
+from ncp_torch.policy.rule import Rule, checked_states, inputs_like
+from ncp_torch.policy.state import HEADER_KEY, checked_state, header_tensor
 from ncp_torch.policy.table import Table
+
+if TYPE_CHECKING:
+    from ncp_torch.policy.controller import Controller
+
+_TENSORS = ("centers", "radii", "signals", "signal_index", "steps", "rates", "gains", "samples")
 
 
 class Policy(nn.Module):
@@ -30,12 +37,21 @@ class Policy(nn.Module):
     steps: Tensor
     rates: Tensor
     gains: Tensor | None
+    samples: Tensor | None  # the logged rows that a policy from data rests on
 
     def __init__(self, tensors: dict[str, Tensor], frame: Frame, certificate: Certificate) -> None:
         super().__init__()
         self.frame, self.certificate = frame, certificate
-        for name in ("centers", "radii", "signals", "signal_index", "steps", "rates", "gains"):
-            self.register_buffer(name, tensors.get(name))
+        self._kept: tuple[list[Any], list[int], Rule] | None = None
+        self._hold(tensors)
+
+    def _hold(self, tensors: Mapping[str, Tensor | None]) -> None:
+        # Tensors made in inference mode have no version counter, which `_rule` needs.
+        with torch.inference_mode(False):
+            for name in _TENSORS:
+                tensor = tensors.get(name)
+                self.register_buffer(name, tensor.clone() if tensor is not None and tensor.is_inference() else tensor)
+        self._kept = None
 
     @staticmethod
     def from_table(table: Table, steps: Ints, rates: Floats, frame: Frame, certificate: Certificate) -> Policy:
@@ -65,19 +81,26 @@ class Policy(nn.Module):
         signals = as_floats(self.signals[self.signal_index], "signals")
         return Table(as_floats(self.centers, "centers"), as_floats(self.radii, "radii"), signals, gains)
 
-    @functools.cached_property
-    def index(self) -> CellIndex:
-        return CellIndex(as_floats(self.centers, "centers"), as_floats(self.radii, "radii"), self.frame.chart)
+    def _rule(self) -> Rule:
+        """The rule with its index, built on first use and again whenever the table has changed."""
+        tensors = [tensor for tensor in self._buffers.values() if tensor is not None]
+        sources, versions = [self.frame, self.certificate, *tensors], [tensor._version for tensor in tensors]
+        kept = self._kept
+        if kept is None or kept[1] != versions or not all(map(operator.is_, kept[0], sources)):
+            rule = Rule(
+                dict(self.named_buffers(remove_duplicate=False)), self.frame, self.certificate.measurement_error
+            )
+            kept = self._kept = sources, versions, rule
+        return kept[2]
 
-    def checked_states(self, states: Any) -> Floats:
-        """States of shape (..., d) as finite float64."""
-        array, dim = as_floats(states, "States"), len(self.frame.x_star)
-        if array.shape[-1:] != (dim,):
-            raise InputError(f"States must have shape (..., {dim}), got {array.shape}. Put coordinates last.")
-        if not np.isfinite(array).all():
-            bad = array[~np.isfinite(array).all(-1)][0]
-            raise InputError(f"States must be finite, got {bad.tolist()}. Check the sensor or simulator for NaN.")
-        return array
+    def _rows(self, states: Any) -> tuple[Floats, tuple[int, ...]]:
+        """Checked states as (n, d), and the shape of their batch."""
+        array = checked_states(states, len(self.frame.x_star))
+        return array.reshape(-1, array.shape[-1]), array.shape[:-1]
+
+    def _tensor(self, array: Any) -> Tensor:
+        tensor, centers = torch.from_numpy(np.asarray(array)), self.centers
+        return tensor if centers.is_cpu else tensor.to(centers.device)
 
     def lookup(self, states: Any) -> Tensor:
         """The index of each state's normalised nearest cell, -1 for the default signal.
@@ -85,9 +108,8 @@ class Policy(nn.Module):
         Args:
             states: A tensor, array or list of shape (..., d).
         """
-        array = self.checked_states(states)
-        cells = self.index.lookup(array.reshape(-1, array.shape[-1])).reshape(array.shape[:-1])
-        return torch.from_numpy(cells).to(self.centers.device)
+        rows, shape = self._rows(states)
+        return self._tensor(self._rule().index.lookup(rows).reshape(shape))
 
     def covers(self, states: Any) -> Tensor:
         """Whether the guarantee holds from each state.
@@ -95,12 +117,8 @@ class Policy(nn.Module):
         Args:
             states: A tensor, array or list of shape (..., d).
         """
-        array, frame = self.checked_states(states), self.frame
-        in_core = np.all(np.abs(frame.chart.wrap(array - frame.x_star)) <= frame.epsilon, axis=-1)
-        claimed = (self.lookup(array).cpu().numpy() >= 0) | in_core
-        if frame.level is not None:
-            claimed &= frame.metric(array) <= frame.level
-        return torch.as_tensor(claimed, device=self.centers.device)
+        rows, shape = self._rows(states)
+        return self._tensor(self._rule().covers(rows).reshape(shape))
 
     def norm(self, states: Any) -> Tensor:
         """n(x), the distance from the equilibrium that the certificate speaks of.
@@ -108,22 +126,32 @@ class Policy(nn.Module):
         Args:
             states: A tensor, array or list of shape (..., d).
         """
-        return torch.as_tensor(self.frame.metric(self.checked_states(states)), device=self.centers.device)
+        rows, shape = self._rows(states)
+        return self._tensor(self.frame.metric(rows).reshape(shape))
 
     def forward(self, states: Any) -> tuple[Tensor, Tensor]:
         """The knots (..., T, m) to play from each state, and how many of them (...). Later knots hold u*.
 
+        The knots have the floating type of `states`, and no gradient.
+
         Args:
             states: A tensor, array or list of shape (..., d).
         """
-        array = self.checked_states(states)
-        cells = self.lookup(array)
-        knots = self.signals[self.signal_index[cells]]
-        if self.gains is not None:
-            offsets = self.frame.chart.wrap(self.frame.chart.principal(array) - self.centers[cells].cpu().numpy())
-            knots = knots + torch.einsum("...kij,...j->...ki", self.gains[cells], knots.new_tensor(offsets))
-        knots = torch.where((cells < 0)[..., None, None], knots.new_tensor(self.frame.u_star), knots)
-        return knots, torch.where(cells < 0, self.frame.default_steps, self.steps[cells])
+        (rows, shape), rule = self._rows(states), self._rule()
+        knots, steps = rule.play(rows, rule.index.lookup(rows))
+        knots = inputs_like(states, knots.reshape(*shape, *knots.shape[1:]), self.frame.inputs)
+        return torch.as_tensor(knots, device=self.centers.device), self._tensor(steps.reshape(shape))
+
+    def controller(self, period: float | None = None, off_table: str = "default") -> Controller:
+        """A new `ncp.Controller` that runs this policy: `u = controller(x, t)`.
+
+        Args:
+            period: The time between calls, if it is fixed. It must divide `dt`.
+            off_table: What to do off the certified set: "default", "nearest" or "raise".
+        """
+        from ncp_torch.policy.controller import Controller
+
+        return Controller(self, period, off_table)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the policy file, atomically.
@@ -131,8 +159,69 @@ class Policy(nn.Module):
         Args:
             path: Where to write it, by convention with the ending .safetensors.
         """
-        header = self.frame.to_json() | {"certificate": dataclasses.asdict(self.certificate)}
-        write_policy_file(path, dict(self.named_buffers()), header)
+        write_policy_file(path, dict(self.named_buffers()), self._header())
+
+    def _header(self) -> dict[str, Any]:
+        return self.frame.to_json() | {"certificate": dataclasses.asdict(self.certificate)}
+
+    def extra_repr(self) -> str:
+        frame, claim = self.frame, self.certificate
+        bounds = {"disturbance": claim.disturbance, "measurement_error": claim.measurement_error}
+        # A partial coverage must not round up to 1.
+        coverage = 1 if claim.coverage == 1 else min(claim.coverage, 0.9999)
+        return (
+            f"{frame.name!r}, cells={len(self)}, states={len(frame.x_star)}, inputs={len(frame.u_star)}, "
+            f"dt={self.dt:g}, gains={self.gains is not None}, certificate={claim.kind}, rate={claim.rate:.4g}, "
+            f"gain={claim.gain:.4g}, offset={claim.offset:.4g}, coverage={coverage:.4g}"
+        ) + "".join(f", {name}={show(bound)}" for name, bound in bounds.items() if bound is not None)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Follow moves between devices, but no casts: a rounded table is not the one that was proved."""
+
+        def uncast(tensor: Tensor) -> Tensor:
+            probe = fn(tensor.new_empty(0))
+            return fn(tensor) if probe.dtype == tensor.dtype else tensor.to(probe.device)
+
+        super()._apply(uncast, recurse)
+        self._hold(dict(self._buffers))
+        return self
+
+    def get_extra_state(self) -> Tensor:
+        """The frame and the certificate, for `state_dict`."""
+        return header_tensor(self._header())
+
+    def _load_from_state_dict(  # type: ignore[override]
+        self,
+        state: dict[str, Any],
+        prefix: str,
+        _: Any,
+        strict: bool,
+        missing: list[str],
+        unexpected: list[str],
+        __: Any,
+    ) -> None:
+        """Take a whole policy of any size, or change nothing."""
+        entries = {key.removeprefix(prefix): value for key, value in state.items() if key.startswith(prefix)}
+        known = {name: entries.pop(name) for name in (*_TENSORS, HEADER_KEY) if name in entries}
+        unexpected.extend(prefix + name for name in entries)
+        if not known:
+            missing.extend(self.state_dict(prefix=prefix))
+            return
+        tensors, self.frame, self.certificate = checked_state(known)
+        self._hold({name: tensor.to(self.centers.device) for name, tensor in tensors.items()})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_kept": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._buffers = self._buffers.copy()
+        self._hold(dict(self._buffers))
+
+
+def require_policy(policy: Any) -> None:
+    if not isinstance(policy, Policy):
+        raise InputTypeError(f"policy must be an ncp.Policy, got {policy!r}. Read a file with ncp.load_policy(path).")
 
 
 def load_policy(path: str | os.PathLike[str]) -> Policy:

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from ncp_torch.arrays import positive, whole
-from ncp_torch.errors import InputError
-from ncp_torch.policy.policy import Policy
+from ncp_torch.errors import InputError, InputTypeError
+from ncp_torch.policy.policy import Policy, require_policy
+from ncp_torch.policy.rule import checked_states
 from ncp_torch.systems.system import System
 
 
@@ -49,6 +50,9 @@ def simulate(policy: Policy, system: System, states: Any, duration: float, subst
         duration: How long to simulate, rounded up to whole knots.
         substeps: RK4 steps, and recorded points, per knot.
     """
+    require_policy(policy)
+    if not isinstance(system, System):
+        raise InputTypeError(f"simulate needs an ncp.System as its second argument, got {system!r}. Pass the plant.")
     frame, claim = policy.frame, policy.certificate
     if (system.state_dim, system.input_dim) != (len(frame.x_star), len(frame.u_star)):
         raise InputError(
@@ -56,7 +60,9 @@ def simulate(policy: Policy, system: System, states: Any, duration: float, subst
             f"{system.state_dim} and {system.input_dim}. Pass the system that it was made for."
         )
     knots, substeps = math.ceil(positive(duration, "duration") / frame.dt - 1e-9), whole(substeps, "substeps")
-    start = torch.tensor(policy.checked_states(states), device=policy.centers.device).reshape(-1, system.state_dim)
+    start = torch.tensor(checked_states(states, system.state_dim), device=policy.centers.device).reshape(
+        -1, system.state_dim
+    )
     signals, steps = policy(start)
     cell, played, rows = policy.lookup(start), torch.zeros_like(steps), torch.arange(len(start))
     path, inputs, cells = [start[None]], [], []
