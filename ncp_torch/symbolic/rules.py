@@ -9,24 +9,24 @@ from typing import Any
 
 import numpy as np
 
-from ncp_torch.symbolic.expr import ONE, ZERO, Expr, add_up, length, lift, maximum, minimum, sqrt
+from ncp_torch.symbolic import matrices
+from ncp_torch.symbolic.expr import ONE, ZERO, Expr, Scalar, add_up, length, lift, maximum, minimum, sqrt
 
 #: Operations that only move entries. They are run as they are, on the entries' numbers.
 MOVES = frozenset({
-    "_to_copy", "_unsafe_index", "block_diag", "cat", "clone", "constant_pad_nd", "diag_embed", "diagonal_copy", "flip",
-    "gather", "index", "index_copy", "index_put", "index_select", "masked_fill", "repeat", "roll", "select_scatter",
-    "slice_scatter", "stack", "tril", "triu", "where",
+    "_unsafe_index", "block_diag", "cat", "constant_pad_nd", "diag_embed", "diagonal_copy", "diagonal_scatter", "flip",
+    "gather", "index", "index_copy", "index_fill", "index_put", "index_select", "masked_fill", "repeat", "roll",
+    "scatter", "select_backward", "select_scatter", "slice_backward", "slice_scatter", "stack", "take", "tril", "triu",
+    "where",
 })  # fmt: skip
 #: Operations that use only a tensor's shape and type.
 BLIND = frozenset({
-    "_linalg_check_errors", "empty_like", "full_like", "is_same_size", "new_empty", "new_full", "new_ones",
-    "new_zeros", "ones_like", "zeros_like",
+    "_linalg_check_errors", "full_like", "is_same_size", "new_full", "new_ones", "new_zeros", "ones_like", "zeros_like",
 })  # fmt: skip
-JUMPS = frozenset({
-    "atan2", "ceil", "eq", "floor", "floor_divide", "fmod", "frac", "ge", "gt", "heaviside", "le", "lt", "ne",
-    "remainder", "round", "sgn", "sign", "signbit", "trunc",
-})  # fmt: skip
-_LARGEST_SOLVE = 6
+#: Operations whose result holds nothing until it is written to.
+UNWRITTEN = frozenset({"empty", "empty_like", "empty_permuted", "empty_strided", "new_empty", "new_empty_strided"})
+# Below this threshold torch's softplus has a visible step. Above the cap its exponential may overflow.
+_SOFTPLUS_LEAST, _SOFTPLUS_CAP = 10.0, 40.0
 
 
 def _unary(op: str) -> Callable[[Expr], Expr]:
@@ -59,9 +59,28 @@ def _sigmoid(a: Expr) -> Expr:
 
 
 def _softplus(a: Expr, beta: Expr = ONE, threshold: Expr | None = None) -> Expr:
-    # Past its threshold torch returns the argument itself, which is this close to the smooth curve.
-    gap = 2 * math.exp(-(20.0 if threshold is None else threshold.value))
-    return Expr("about", log(1 + exp(beta * a)), value=gap) / beta
+    bend = min(20.0 if threshold is None else threshold.value, _SOFTPLUS_CAP)
+    if not bend >= _SOFTPLUS_LEAST:
+        raise NotImplementedError(f"`softplus` with a threshold below {_SOFTPLUS_LEAST:g}, which jumps")
+    # Past the bend the argument itself, the smooth curve and this form all lie within exp(-bend) of each other.
+    curve = log(1 + exp(minimum(beta * a, bend))) + maximum(beta * a - bend, 0)
+    return Expr("about", curve, value=2 * math.exp(-bend)) / beta
+
+
+def _smooth_ramp(a: Expr) -> Expr:
+    return _softplus(a, threshold=lift(math.inf))
+
+
+def _elu(a: Expr, alpha: Expr = ONE, scale: Expr = ONE, rate: Expr = ONE) -> Expr:
+    return scale * (maximum(a, 0) + alpha * (exp(rate * minimum(a, 0)) - 1))
+
+
+def _leaky_relu(a: Expr, slope: Scalar = 0.01) -> Expr:
+    return a * slope + (ONE - slope) * maximum(a, 0)
+
+
+def _hardsigmoid(a: Expr) -> Expr:
+    return _clamp(a + 3, ZERO, lift(6)) / 6
 
 
 def _gelu(a: Expr, approximate: str = "none") -> Expr:
@@ -72,7 +91,7 @@ def _gelu(a: Expr, approximate: str = "none") -> Expr:
 
 def _div(a: Expr, b: Expr, rounding_mode: str | None = None) -> Expr:
     if rounding_mode is not None:
-        raise NotImplementedError(f"div with rounding_mode={rounding_mode!r}")
+        raise NotImplementedError(f"`div` with rounding_mode={rounding_mode!r}, which jumps")
     return a / b
 
 
@@ -92,7 +111,7 @@ _ELEMENTWISE: dict[str, Callable[..., Expr]] = {
     "reciprocal": lambda a: 1 / a,
     "rsqrt": lambda a: 1 / sqrt(a),
     "hypot": lambda a, b: sqrt(a * a + b * b),
-    "acos": lambda a: asin(ONE) - asin(a),
+    "acos": lambda a: Expr("about", lift(math.pi / 2), value=2.0**-52) - asin(a),
     "asinh": lambda a: log(a + sqrt(a * a + 1)),
     "acosh": lambda a: log(a + sqrt(a * a - 1)),
     "atanh": lambda a: 0.5 * (log(1 + a) - log(1 - a)),
@@ -109,16 +128,25 @@ _ELEMENTWISE: dict[str, Callable[..., Expr]] = {
     "maximum": maximum,
     "minimum": minimum,
     "clamp": _clamp,
-    "clamp_min": maximum,
-    "clamp_max": minimum,
+    "clamp_min": _clamp,
+    "clamp_max": lambda a, high: _clamp(a, None, high),
     "hardtanh": lambda a, low=-ONE, high=ONE: _clamp(a, low, high),
     "relu": lambda a: maximum(a, 0),
-    "leaky_relu": lambda a, slope=0.01: slope * a + (1 - lift(slope)) * maximum(a, 0),
-    "elu": lambda a, alpha=ONE, scale=ONE, rate=ONE: scale * (maximum(a, 0) + alpha * (exp(rate * minimum(a, 0)) - 1)),
+    "leaky_relu": _leaky_relu,
+    "_prelu_kernel": _leaky_relu,
+    "elu": _elu,
+    "celu": lambda a, alpha=ONE: _elu(a, alpha, ONE, 1 / alpha),
+    "hardsigmoid": _hardsigmoid,
+    "hardswish": lambda a: a * _hardsigmoid(a),
+    "softshrink": lambda a, width=ONE / 2: a - _clamp(a, -width, width),
+    "mish": lambda a: a * tanh(_smooth_ramp(a)),
+    "log_sigmoid_forward": lambda a: -_smooth_ramp(-a),
     "sigmoid": _sigmoid,
     "silu": lambda a: a * _sigmoid(a),
     "softplus": _softplus,
     "gelu": _gelu,
+    "tanh_backward": lambda grad, output: grad * (1 - output * output),
+    "sigmoid_backward": lambda grad, output: grad * output * (1 - output),
     "copy": lambda _, source, non_blocking=False: source,
     "fill": lambda _, value: value,
     "zero": lambda _: ZERO,
@@ -140,69 +168,72 @@ def _as_operand(value: Any) -> Any:
 
 def _reduction(combine: Callable[[list[Expr]], Expr]) -> Callable[..., Any]:
     def apply(a: Any, dim: Any = None, keepdim: bool = False, dtype: Any = None) -> Any:
-        axes = list(range(a.ndim)) if dim is None or dim == [] else np.atleast_1d(dim).tolist()
+        axes = list(range(a.ndim)) if dim is None or dim == [] or not a.ndim else np.atleast_1d(dim).tolist()
         moved = np.moveaxis(a, axes, range(-len(axes), 0))
-        rows = moved.reshape(-1, math.prod(moved.shape[a.ndim - len(axes) :]))
+        kept = a.ndim - len(axes)
+        rows = moved.reshape(math.prod(moved.shape[:kept]), math.prod(moved.shape[kept:]))
         return np.array([combine(list(row)) for row in rows], dtype=object)
 
     return apply
 
 
 def _vector_norm(a: Any, order: float = 2, *args: Any, **options: Any) -> Any:
-    if order not in (1, 2, math.inf):
-        raise NotImplementedError(f"a vector norm of order {order}")
-    return _reduction(lambda row: length(row, order))(a, *args, **options)
+    if not order >= 1:
+        raise NotImplementedError(f"a vector `norm` of order {order}")
+
+    def norm(row: list[Expr]) -> Expr:
+        if order in (1, 2, math.inf):
+            return abs(row[0]) if len(row) == 1 else length(row, order)
+        return _pow(add_up(_pow(abs(entry), lift(order)) for entry in row), lift(1 / order))
+
+    return _reduction(norm)(a, *args, **options)
 
 
-def _determinant(a: Any) -> Expr:
-    """By cofactors, which need no pivoting and so no branch."""
-    if len(a) > _LARGEST_SOLVE:
-        raise NotImplementedError(f"a linear solve of size {len(a)} (the limit is {_LARGEST_SOLVE})")
-    terms = (
-        a[0, column] * _determinant(np.delete(a[1:], column, axis=1)) * (-1) ** column
-        for column in range(len(a))
-        if a[0, column] is not ZERO
-    )
-    return add_up(terms) if len(a) else ONE
+def _softmax(a: Any, dim: int, half_to_float: bool) -> Any:
+    weights = _elementwise(exp)(a)
+    return weights / weights.sum(dim, keepdims=True)
 
 
-def _solve(a: Any, b: Any, left: bool = True, check_errors: bool = False) -> Any:
-    if not left:
-        raise NotImplementedError("linalg.solve with left=False")
-    columns = b[..., None] if b.ndim == 1 or b.shape == a.shape[:-1] else b
-    adjugate, determinant = np.empty(a.shape, object), np.empty((*a.shape[:-2], 1, 1), object)
-    for batch in np.ndindex(a.shape[:-2]):
-        determinant[batch] = _determinant(a[batch])
-        for row, column in np.ndindex(a.shape[-2:]):
-            minor = np.delete(np.delete(a[batch], row, axis=0), column, axis=1)
-            adjugate[(*batch, column, row)] = _determinant(minor) * (-1) ** (row + column)
-    return (adjugate @ columns) / determinant
+def _standardised(offset: Any, variance: Any, weight: Any, bias: Any, eps: float) -> Any:
+    scaled = offset / _elementwise(sqrt)(variance + eps)
+    return scaled * (1 if weight is None else weight) + (0 if bias is None else bias)
 
 
-def _cross(a: Any, b: Any, dim: int = -1) -> Any:
-    return np.roll(a, -1, dim) * np.roll(b, 1, dim) - np.roll(a, 1, dim) * np.roll(b, -1, dim)
+def _layer_norm(a: Any, shape: list[int], weight: Any, bias: Any, eps: float) -> Any:
+    axes, count = tuple(range(-len(shape), 0)), math.prod(shape)
+    offset = a - a.sum(axes, keepdims=True) / count
+    return _standardised(offset, (offset * offset).sum(axes, keepdims=True) / count, weight, bias, eps)
 
 
-def _affine(bias: Any, a: Any, b: Any, beta: float = 1, alpha: float = 1) -> Any:
-    return (a @ b) * alpha + bias * beta
+def _batch_norm(a: Any, weight: Any, bias: Any, mean: Any, variance: Any, training: bool, _: float, eps: float) -> Any:
+    if training:
+        raise NotImplementedError("`batch_norm` on the statistics of the batch (call .eval() on the network)")
+    return _standardised(a.swapaxes(1, -1) - mean, variance, weight, bias, eps).swapaxes(1, -1)
 
 
 #: Each rule returns the entries of the operation's first result, in order but in any shape.
 RULES: dict[str, Callable[..., Any]] = {
     **{name: _elementwise(rule) for name, rule in _ELEMENTWISE.items()},
-    **dict.fromkeys(("mm", "bmm", "mv", "dot"), np.matmul),
-    **dict.fromkeys(("addmm", "addmv", "baddbmm"), _affine),
+    **dict.fromkeys(("_to_copy", "clone"), lambda a, **layout: a),
+    **dict.fromkeys(("mm", "bmm", "mv", "dot", "vdot"), np.matmul),
+    **dict.fromkeys(("addmm", "addmv", "baddbmm"), matrices.scaled_product),
     **dict.fromkeys(("amax", "max"), _reduction(lambda row: maximum(*row))),
     **dict.fromkeys(("amin", "min"), _reduction(lambda row: minimum(*row))),
     "sum": _reduction(add_up),
     "mean": _reduction(lambda row: add_up(row) / len(row)),
     "prod": _reduction(lambda row: math.prod(row, start=ONE)),
+    "logsumexp": _reduction(lambda row: log(add_up(map(exp, row)))),
     "cumsum": lambda a, dim, dtype=None: np.cumsum(a, dim),
+    "cumprod": lambda a, dim, dtype=None: np.cumprod(a, dim),
+    "_softmax": _softmax,
+    "native_layer_norm": _layer_norm,
+    "native_batch_norm": _batch_norm,
     "linalg_vector_norm": _vector_norm,
-    "linalg_cross": _cross,
-    "_linalg_solve_ex": _solve,
-    "_linalg_det": lambda a: [_determinant(a[batch]) for batch in np.ndindex(a.shape[:-2])],
-    "linalg_inv_ex": lambda a, check_errors=False: _solve(
-        a, np.broadcast_to(np.where(np.eye(a.shape[-1]), np.array(ONE), np.array(ZERO)), a.shape)
-    ),
+    "linalg_cross": matrices.cross,
+    "_linalg_det": matrices.determinants,
+    "_linalg_solve_ex": matrices.solve,
+    "linalg_inv_ex": matrices.inverse,
+    "linalg_solve_triangular": matrices.solve_triangular,
+    "linalg_cholesky_ex": matrices.cholesky,
+    "cholesky_solve": matrices.cholesky_solve,
 }

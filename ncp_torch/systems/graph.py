@@ -14,7 +14,8 @@ from ncp_torch.errors import UnsupportedDynamicsError
 from ncp_torch.symbolic.expr import Vector, substitute, vector
 from ncp_torch.symbolic.periodic import repeats
 from ncp_torch.symbolic.reference import TorchProgram
-from ncp_torch.symbolic.trace import refusal, trace
+from ncp_torch.symbolic.refusals import refusal
+from ncp_torch.symbolic.trace import trace
 
 Field = Callable[[Tensor, Tensor], Tensor]
 
@@ -36,10 +37,14 @@ class Graph:
             expected = field(x.clone(), u.clone()).numpy()
         program = TorchProgram(graph.states + graph.inputs, graph.outputs)
         traced = torch.stack(program([*x.T, *u.T]), dim=-1).numpy()
-        if (np.abs(traced - expected) > 1e-5 * np.abs(expected).max(0) + 1e-9).any():
+        defined = np.isfinite(expected)
+        tolerance = 1e-5 * np.abs(expected).max(0, where=defined, initial=0) + 1e-9
+        # A value that left torch unseen comes back as a constant, which differs from one trace to the next.
+        repeatable = graph == Graph._traced(field, x[-2:], u[-2:])
+        if not repeatable or (np.abs(traced - np.where(defined, expected, np.nan)) > tolerance).any():
             raise refusal(
                 "dynamics whose trace disagrees with their code",
-                "Make f depend only on the row's own x and u: no batch statistics, counters or other hidden state.",
+                "Make f depend only on the row's own x and u: no random numbers, counters or other hidden state.",
             )
         for axis, period in periods.items():
             if not repeats(graph.outputs, graph.states[axis], period):
