@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ncp_torch.arrays import ROUNDING, Floats, Ints, Mask
+from ncp_torch.arrays import ROUNDING, TINY, Floats, Ints, Mask
 from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.geometry.index import CellIndex
 
@@ -36,7 +36,7 @@ class Successors:
 
     def extend(self, single: Floats, chained: Floats) -> Floats:
         """G for one more hop. An unexplored cell stops after its own signal."""
-        return single * np.where(self.known, np.minimum(1, self.worst(chained) * (1 + ROUNDING)), 1)
+        return single * np.where(self.known, np.minimum(1, self.worst(chained) * (1 + ROUNDING) + TINY), 1)
 
 
 @dataclass(frozen=True)

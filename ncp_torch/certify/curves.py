@@ -22,7 +22,7 @@ _TWO_OVER_ROOT_PI = Interval(lift(2 / math.sqrt(math.pi) - 1e-15), lift(2 / math
 
 def _power(x: Interval, exponent: float) -> Curve:
     p = Interval.point(exponent)
-    if float(exponent).is_integer():
+    if float(exponent).is_integer() and abs(exponent) < 2**52:
         return Curve(x.power(exponent), p * x.power(exponent - 1), p * (p - _ONE) * x.power(exponent - 2))
     # exponent - 1 need not be a float, so the derivatives divide by x instead.
     value = x.power(exponent)

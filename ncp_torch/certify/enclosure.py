@@ -10,9 +10,10 @@ import numpy as np
 
 from ncp_torch.arrays import ROUNDING, TINY, Floats, Ints
 from ncp_torch.certify.interval import Interval
+from ncp_torch.certify.pace import FIRST_SHARE, Pace, attempt
 from ncp_torch.certify.prover import Bounds, CoreProof, Prover
 from ncp_torch.certify.ratio import Start, measure
-from ncp_torch.certify.step import FIRST_SHARE, Drive, Flow, attempt
+from ncp_torch.certify.step import Drive, Flow
 from ncp_torch.certify.terms import Terms
 from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.geometry.metric import least_of
@@ -31,7 +32,7 @@ class EnclosureProver(Prover):
     kind = "enclosure"
     assumptions = (
         "The plant is the traced function over the real numbers, with its constants at their stored values.",
-        "Each declared period stands for the exact period of the dynamics.",
+        "Each declared period stands for the exact period, and periodic states are read within 16 periods of x*.",
         "Arithmetic is IEEE 754 float64, and elementary functions are within 16 units in the last place.",
     )
 
@@ -58,13 +59,10 @@ class EnclosureProver(Prover):
 
         ratio, allowance, size, bend, travel, center_norm = results[:, :6].transpose(1, 2, 0)
         lower, upper, turns = np.split(results[:, 6:].transpose(2, 0, 1), 3, axis=2)
+        turns = np.concatenate([frame.chart.turns(table.centers - frame.x_star)[:, None], turns], axis=1)
         with np.errstate(all="ignore"):
-            # Between two knots the state stays near their chord, along which n is convex unless it crosses the seam.
-            before = np.column_stack([1 + loss / floor, ratio[:, :-1]])
-            first_turns = frame.chart.turns(table.centers - frame.x_star)[:, None]
-            same_sheet = np.all(turns == np.concatenate([first_turns, turns[:, :-1]], axis=1), axis=-1)
-            by_chord = np.where(same_sheet, np.maximum(before, ratio) + bend / floor[:, None], np.inf)
-            within = np.minimum(by_chord, (before + ratio) / 2 + travel / floor[:, None]) * (1 + ROUNDING)
+            at_knots = np.column_stack([1 + loss / floor, ratio])
+            within = _between_knots(at_knots, turns, bend / floor[:, None], travel / floor[:, None])
             peak = np.maximum.accumulate(within * terms.growth(frame.dt * np.arange(1, knots + 1)), axis=1)
             proved = np.isfinite(peak + ratio + (lower + upper).sum(-1))
             center_ratio = np.where(proved, center_norm / metric(table.centers)[:, None], np.inf)
@@ -87,17 +85,26 @@ class EnclosureProver(Prover):
         return CoreProof(float(max(deltas)) if proved else math.inf, boxes[-1])
 
 
+def _between_knots(ratios: Floats, turns: Floats, bend: Floats, travel: Floats) -> Floats:
+    """A bound on n(x(t)) / n(start) during each knot, from the ratios and periods removed at its two ends."""
+    before, after = ratios[:, :-1], ratios[:, 1:]
+    # The state stays within `bend` of the chord, along which n is convex unless it crosses the seam.
+    by_chord = np.where(np.all(turns[:, :-1] == turns[:, 1:], axis=-1), np.maximum(before, after) + bend, np.inf)
+    return np.minimum(by_chord, (before + after) / 2 + travel) * (1 + ROUNDING)
+
+
 class _Machine:
     """The programs that step and measure enclosures, over one table with a column per cell."""
 
     def __init__(self, graph: Graph, terms: Terms, gains: bool) -> None:
         frame, metric = terms.frame, terms.frame.metric
         self.flow = flow = Flow.variables(metric.dim)
+        self.pace = Pace.variables(metric.dim)
         self.drive = Drive.variables(metric.dim, len(graph.inputs), gains)
         self.start = Start.variables(metric.dim, metric.minorants(frame.x_star[None], frame.epsilon[None])[0].shape[1])
-        names = flow.entries() + self.drive.entries() + self.start.entries()
+        names = flow.entries() + self.pace.entries() + self.drive.entries() + self.start.entries()
         self.row = {name: index for index, name in enumerate(names)}
-        self.step = Program(names, attempt(graph, flow, self.drive, frame.dt, terms.disturbance))
+        self.step = Program(names, attempt(graph, flow, self.drive, self.pace, frame.dt, terms.disturbance))
 
         ratio, allowance, size, turns = measure(metric, flow, self.start)
         box = [Interval.around(center, radius) for center, radius in zip(flow.center, flow.extent(), strict=True)]
@@ -124,8 +131,8 @@ class _Machine:
         state[rows(flow.center)] = table.centers.T
         state[rows([row[i] for i, row in enumerate(flow.spread)])] = radii.T
         state[rows([row[i] for i, row in enumerate(flow.shape)])] = TINY * TINY
-        state[rows(flow.share)] = FIRST_SHARE
-        state[rows(drive.limit)] = limit.T
+        state[rows(self.pace.share)] = FIRST_SHARE
+        state[rows(self.pace.limit)] = limit.T
         state[rows(self.start.entries())] = np.transpose(start)
         left, alive = state[self.row[flow.left]], np.arange(len(table))
         # The reading that the gains act on differs from the true state by the padding, and their sum is rounded.

@@ -43,7 +43,7 @@ class Ground:
         if frame.level is not None:
             safe &= norms <= frame.level
         rows = np.flatnonzero(safe)
-        pieces, source = frame.chart.fold(landings[rows].grow(self.terms.measurement_error))
+        pieces, source = frame.chart.fold(landings[rows].grow(self.terms.misreading))
         # A landing in a ball lies in the ball's bounding box, whatever its own box does.
         off = ~pieces.within(self.domain) if frame.level is None else np.zeros(len(pieces), bool)
         if self._gap_tree is not None:

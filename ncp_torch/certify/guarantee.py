@@ -72,7 +72,7 @@ def _cascade(terms: Terms, cells: Boxes, landings: Boxes, kept: Ints, dropped: I
         query, piece = tree.all_pairs(vacated)
         standing = np.isin(owner[piece], np.r_[kept, len(cells)])
         holes = uncovered(vacated, pieces, (query[standing], piece[standing]))
-        reached, source = chart.fold(landings[kept].grow(terms.measurement_error))
+        reached, source = chart.fold(landings[kept].grow(terms.misreading))
         lost = np.zeros(len(kept), bool)
         lost[source[BoxTree(holes[terms.matters(holes)]).touched(reached)]] = True
         kept, dropped = kept[~lost], kept[lost]
@@ -89,9 +89,7 @@ def _with_chains(
         # A cell with no proof gets a stand-in landing; its infinite ratio keeps it from recurring.
         proved = np.isfinite(proofs.ratio)[:, None]
         landings = Boxes(np.where(proved, proofs.lower, cells.centers), np.where(proved, proofs.upper, cells.centers))
-        successors = Successors(
-            CellIndex(cells.centers, cells.radii, frame.chart), landings.grow(terms.measurement_error)
-        )
+        successors = Successors(CellIndex(cells.centers, cells.radii, frame.chart), landings.grow(terms.misreading))
     with np.errstate(invalid="ignore", over="ignore"):
         chains = find_chains(single, proofs.peak, successors, hop_limit)
     near = ~(frame.metric.floor(cells.centers, terms.padded(cells.centers, cells.radii)) > core.delta)

@@ -112,8 +112,10 @@ class Interval:
     def _may_hold(self, phase: float, period: float) -> Expr:
         """1 unless the interval surely misses (phase + k) periods for every whole k; 0 for NaN."""
         doubt = (self.magnitude + 1) * 2.0**-40
-        distance = self.middle * (1 / period) - phase
-        return less(abs(distance - Expr("round", distance)), (self.high - self.low) * (0.5 / period) + doubt)
+        # Scaled before they are added, so that the sum cannot overflow.
+        low, high = self.low * (0.5 / period), self.high * (0.5 / period)
+        distance = low + high - phase
+        return less(abs(distance - Expr("round", distance)), high - low + doubt)
 
 
 def _rounded(low: Expr, high: Expr, underflow: float) -> Interval:

@@ -13,6 +13,8 @@ from ncp_torch.certify.terms import Terms
 from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.policy.table import Rows, Table
 
+_KNOTS_AT_ONCE = 2**19
+
 
 @dataclass(frozen=True, eq=False)
 class Proofs(Rows):
@@ -72,6 +74,7 @@ class Prover(ABC):
 
     def prove(self, table: Table, steps: Ints, batch: int = 8192) -> Proofs:
         """The proofs of any number of cells, in bounded memory."""
+        batch = max(min(batch, _KNOTS_AT_ONCE // table.signals.shape[1]), 1)
         parts = [slice(first, first + batch) for first in range(0, max(len(table), 1), batch)]
         first, *others = (self.bound(table[part], steps[part]).at(steps[part]) for part in parts)
         return first.join(*others)

@@ -34,11 +34,17 @@ class Terms:
         """Disjoint boxes that hold every reading of a state of the region: what the table has to cover."""
         return disjoint(self.frame.chart.fold_solid(self.frame.region_boxes.grow(self.measurement_error), True)[0])
 
+    @functools.cached_property
+    def misreading(self) -> Floats:
+        """How far the point that the rule looks up can be from the true state: bringing it into the window rounds."""
+        period = self.frame.chart.period
+        return self.measurement_error + ROUNDING * (period + np.abs(self.frame.x_star)) * (period > 0)
+
     def matters(self, readings: Boxes, margin: float = 0.0) -> Mask:
         """False for boxes that cannot be read from inside a ball region, even one larger by the share `margin`."""
         if self.frame.level is None:
             return np.ones(len(readings), bool)
-        return self.frame.metric.may_meet_ball(readings.grow(self.measurement_error), self.frame.level * (1 + margin))
+        return self.frame.metric.may_meet_ball(readings.grow(self.misreading), self.frame.level * (1 + margin))
 
     def padded(self, centers: Floats, radii: Floats) -> Floats:
         """Radii that hold every true state which the rule, in floating point, can assign to each cell."""
@@ -55,4 +61,5 @@ class Terms:
 
     def growth(self, durations: Floats) -> Floats:
         """An upper bound on exp(rate * duration)."""
-        return np.exp(self.rate * durations * (1 + ROUNDING)) * (1 + ROUNDING)
+        with np.errstate(over="ignore"):
+            return np.exp(self.rate * durations * (1 + ROUNDING)) * (1 + ROUNDING)

@@ -43,9 +43,9 @@ class Chart:
         for axis, period in self.periods.items():
             bottom, top = self.window.lower[0, axis], self.window.upper[0, axis]
             low, high = boxes.lower[:, axis], boxes.upper[:, axis]
-            whole = high - low >= period
             nearest = np.round(((low + high) / 2 - self.origin[axis]) / period)
             slop = (1 if outward else -1) * 4 * np.spacing(np.abs(low) + np.abs(high) + period + abs(top))
+            whole = high - low >= period - slop
             pieces, sources = [], []
             for extra in (0, -1, 1):
                 shift = (nearest + extra) * period

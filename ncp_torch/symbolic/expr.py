@@ -5,12 +5,14 @@ from __future__ import annotations
 import functools
 import math
 import operator
+import threading
 import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from fractions import Fraction
 from typing import TypeAlias
 
 _INTERNED: weakref.WeakValueDictionary[tuple[object, ...], Expr] = weakref.WeakValueDictionary()
+_INTERNING = threading.Lock()
 _ARITHMETIC = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "div": operator.truediv}
 #: Operations that are undefined for some finite arguments.
 PARTIAL = frozenset({"div", "log", "sqrt", "pow", "tan", "asin"})
@@ -31,9 +33,11 @@ class Expr:
         key = (op, value, name, *map(id, args))
         node = _INTERNED.get(key)
         if node is None:
-            node = _INTERNED[key] = super().__new__(cls)
+            node = super().__new__(cls)
             node.op, node.args, node.value, node.name = op, args, value, name
             node.total = op not in PARTIAL and math.isfinite(value) and all(arg.total for arg in args)
+            with _INTERNING:
+                node = _INTERNED.setdefault(key, node)
         return node
 
     @property

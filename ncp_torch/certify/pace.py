@@ -1,0 +1,83 @@
+"""Step control: which sub-step to try next. It decides how tight an enclosure is, never whether it holds."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from ncp_torch.arrays import ROUNDING, Floats
+from ncp_torch.certify.step import Drive, Flow, Guess, Step, advance
+from ncp_torch.symbolic import expr
+from ncp_torch.symbolic.expr import ONE, Expr, Vector, less, maximum, minimum, sqrt, where
+from ncp_torch.systems.graph import Graph
+
+#: Step lengths, as shares of a knot: the first, the shortest taken for tightness, and the shortest of all.
+FIRST_SHARE, _FINE_SHARE, _LEAST_SHARE = 2.0**-2, 2.0**-5, 2.0**-16
+# The aims: motion against the set's size, and errors per knot against it.
+_MOTION, _REMAINDER, _TRUNCATION = 0.25, 0.004, 0.002
+
+
+@dataclass(frozen=True)
+class Pace:
+    """What a lane remembers between attempts."""
+
+    scatter: Vector  # how far velocities differed from the centre's
+    share: Expr
+    retried: Expr  # 1 if the last box was too small and this length is getting its second try
+    limit: Vector  # the error at which the lane gives up
+
+    @staticmethod
+    def variables(dim: int) -> Pace:
+        share, retried = expr.variable("share"), expr.variable("retried")
+        return Pace(expr.vector("scatter", dim), share, retried, expr.vector("limit", dim))
+
+    def entries(self) -> Vector:
+        return [*self.scatter, self.share, self.retried, *self.limit]
+
+
+def attempt(graph: Graph, flow: Flow, drive: Drive, pace: Pace, dt: float, disturbance: Floats) -> Vector:
+    """New values of `flow.entries()` and then `pace.entries()`, less the limit, which stays.
+
+    The flow moves only by a step that holds. Otherwise it stays as it is, or its `left` becomes NaN.
+    """
+    share, velocity = flow.granted(pace.share), graph(flow.center, drive.held)
+    guess = _guess(flow, pace, velocity, share * dt)
+    step = advance(graph, flow, drive, guess, dt, disturbance)
+
+    coarse, roomy = _coarseness(flow, guess, step, share, dt)
+    accepted = step.holds * less(coarse, 2)
+    halve = where(step.holds, less(1, coarse), pace.retried)
+    longer = maximum(where(roomy, minimum(share * 2, 1), share), pace.share)
+    next_share = where(halve, share * 0.5, where(accepted, longer, share))
+    scatter = [maximum(speed.high - v, v - speed.low) for speed, v in zip(step.speeds, velocity, strict=True)]
+
+    *kept, left = (where(accepted, new, old) for new, old in zip(step.moved.entries(), flow.entries(), strict=True))
+    hopeful = math.prod((less(e, limit) for e, limit in zip(flow.error, pace.limit, strict=True)), start=ONE)
+    return [
+        *kept,
+        where(hopeful * less(_LEAST_SHARE, next_share), left, math.nan),
+        *(where(less(s, math.inf), s, 0) for s in scatter),
+        next_share,
+        (1 - step.holds) * (1 - pace.retried),
+    ]
+
+
+def _guess(flow: Flow, pace: Pace, velocity: Vector, h: Expr) -> Guess:
+    pivot = [c + h * 0.5 * v for c, v in zip(flow.center, velocity, strict=True)]
+    radii = [
+        (r + h * 0.5 * abs(v)) * 1.01 + minimum(h * 1.3 * s, (r + h * abs(v)) * 2) + abs(c) * (8 * ROUNDING)
+        for c, r, v, s in zip(flow.center, flow.extent(), velocity, pace.scatter, strict=True)
+    ]
+    return Guess(pace.share, pivot, radii)
+
+
+def _coarseness(flow: Flow, guess: Guess, step: Step, share: Expr, dt: float) -> tuple[Expr, Expr]:
+    """The step's length over the length that meets the aims, roughly; and whether twice the length would meet them."""
+    extent = flow.extent()
+    motion = maximum(0, *(guess.radii[i] / extent[i] - 1.01 for i in step.nonlinear)) / _MOTION
+    remainder = maximum(*(e / r for e, r in zip(step.remainder, extent, strict=True))) * (dt / _REMAINDER)
+    scale = [r + share * dt * speed.magnitude * 0.1 for r, speed in zip(extent, step.speeds, strict=True)]
+    truncation = maximum(*(e / r for e, r in zip(step.truncation, scale, strict=True))) / (share * _TRUNCATION)
+    # A shorter step lowers the remainder only as far as motion, not the set's own size, is its cause.
+    curved, cut = minimum(motion, sqrt(remainder)), sqrt(sqrt(truncation))
+    return maximum(where(less(_FINE_SHARE, share), curved, 0), cut), less(maximum(curved, cut), 0.45)
