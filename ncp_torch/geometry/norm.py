@@ -11,6 +11,9 @@ from ncp_torch.arrays import Floats, as_floats
 from ncp_torch.errors import InputError
 
 _ORDERS = {"1": 1.0, "1.0": 1.0, "2": 2.0, "2.0": 2.0, "inf": math.inf, "max": math.inf}
+_MOST_ROWS = 256
+# Beyond this, a weight could lift an underflow past its allowance.
+_WIDEST = 1e30
 
 
 class Norm:
@@ -47,6 +50,8 @@ class Norm:
 
 
 def _checked_weight(weight: Floats) -> Floats:
+    if weight.ndim and len(weight) > _MOST_ROWS:
+        raise InputError(f"A norm's weight may have {_MOST_ROWS} rows, got {len(weight)}. Give one row per state.")
     matrix = np.diag(weight) if weight.ndim == 1 else weight
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size or not np.isfinite(matrix).all():
         raise InputError(
@@ -56,4 +61,8 @@ def _checked_weight(weight: Floats) -> Floats:
     scales = np.abs(matrix).max(0)
     if not scales.all() or np.linalg.cond(matrix / scales) > 1e10:
         raise InputError(f"A norm's weight must be invertible, got {weight.tolist()}. Give every direction a weight.")
+    if not 1 / _WIDEST <= scales.min() <= scales.max() <= _WIDEST:
+        raise InputError(
+            f"A norm's weights must be {1 / _WIDEST:g} to {_WIDEST:g} in size, got {weight.tolist()}. Choose other units."
+        )
     return matrix

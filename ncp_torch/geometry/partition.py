@@ -7,10 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ncp_torch.arrays import Floats, Ints, Mask
+from ncp_torch.errors import InputError
 from ncp_torch.geometry.boxes import Boxes
 
 # A box that a plane crosses goes to both sides, so crossings cost more than imbalance.
 _CROSSING_COST = 4
+# n thin boxes that cross can leave (n / d)^d gaps. These limits keep memory linear in n.
+_FREE_NUMBERS, _PIECES_PER_ENTRY, _UNION_PIECES = 8_000_000, 64, 20_000
 
 
 @dataclass
@@ -106,9 +109,12 @@ class Level:
 def uncovered(roots: Boxes, boxes: Boxes, pairs: tuple[Ints, Ints] | None = None) -> Boxes:
     """The closure of what `boxes` leave of the solid boxes `roots`. Exact: it only compares coordinates."""
     level, gaps = Level.start(roots, boxes, pairs), [roots[:0]]
+    room = _FREE_NUMBERS // roots.lower.shape[1] + _PIECES_PER_ENTRY * (len(roots) + len(level.node))
     while len(level):
+        _require_room(len(level) + len(level.node), room, len(boxes))
         empty = level.counts() == 0
         gaps.append(level.node_boxes(empty))
+        room -= len(gaps[-1])
         level.keep(~empty & ~level.filled())
         level.cut(*level.best_planes())
     return Boxes.join(*gaps)
@@ -116,4 +122,16 @@ def uncovered(roots: Boxes, boxes: Boxes, pairs: tuple[Ints, Ints] | None = None
 
 def disjoint(boxes: Boxes) -> Boxes:
     """The union of a few solid boxes, as boxes with disjoint interiors."""
-    return Boxes.join(boxes[:1], *(uncovered(boxes[[row]], boxes[:row]) for row in range(1, len(boxes))))
+    parts = [boxes[:1]]
+    for row in range(1, len(boxes)):
+        parts.append(uncovered(boxes[[row]], boxes[:row]))
+        _require_room(sum(map(len, parts)), _UNION_PIECES, len(boxes))
+    return Boxes.join(*parts)
+
+
+def _require_room(pieces: int, room: int, boxes: int) -> None:
+    if pieces > room:
+        raise InputError(
+            f"An exact cover must fit in memory, but these {boxes} boxes cross so often that they cut space into "
+            f"{pieces} pieces or more. Use fewer boxes, or boxes that overlap less."
+        )

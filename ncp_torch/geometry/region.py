@@ -12,6 +12,8 @@ from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.geometry.metric import Metric
 from ncp_torch.geometry.partition import disjoint
 
+_MOST_BOXES = 1000
+
 
 class Box:
     """All points between two corners.
@@ -58,6 +60,8 @@ class BoxUnion:
         self.boxes: tuple[Box, ...] = tuple(boxes) if isinstance(boxes, list | tuple) else ()
         if not self.boxes or not all(isinstance(box, Box) for box in self.boxes):
             raise InputTypeError(f"A union needs a list of one or more ncp.Box, got {boxes!r}. Wrap each in ncp.Box.")
+        if len(self.boxes) > _MOST_BOXES:
+            raise InputError(f"A union may have {_MOST_BOXES} boxes, got {len(self.boxes)}. Merge some of them.")
 
     def to_json(self) -> dict[str, Any]:
         return {"boxes": [box.to_json() for box in self.boxes]}
@@ -111,6 +115,12 @@ def member_boxes(region: Box | BoxUnion) -> tuple[Box, ...]:
 
 def region_boxes(region: Region, metric: Metric) -> Boxes:
     """Boxes in the window, with disjoint interiors, that make up the region or, for a ball, bound it."""
+    given = given_boxes(region, metric)
+    return given if isinstance(region, Ball) else disjoint(metric.chart.fold_solid(given, outward=True)[0])
+
+
+def given_boxes(region: Region, metric: Metric) -> Boxes:
+    """The region's own boxes, checked; for a ball, a box about it."""
     chart = metric.chart
     if isinstance(region, Ball):
         # The margin far exceeds the error of inverting a weight that passed the condition check.
@@ -121,5 +131,4 @@ def region_boxes(region: Region, metric: Metric) -> Boxes:
             raise InputError(f"The region needs {chart.dim} coordinates, one per state, got {box}. Resize it.")
         if (box.lower == box.upper).any():
             raise InputError(f"The region needs a width along every axis, got {box}. Widen it.")
-    given = Boxes(np.stack([box.lower for box in members]), np.stack([box.upper for box in members]))
-    return disjoint(chart.fold_solid(given, outward=True)[0])
+    return Boxes(np.stack([box.lower for box in members]), np.stack([box.upper for box in members]))

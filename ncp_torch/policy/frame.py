@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,8 +14,14 @@ from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.geometry.chart import Chart
 from ncp_torch.geometry.metric import Metric
 from ncp_torch.geometry.norm import Norm
-from ncp_torch.geometry.region import Ball, Box, Region, region_boxes, region_from_json
+from ncp_torch.geometry.region import Ball, Box, Region, given_boxes, region_boxes, region_from_json
 from ncp_torch.systems.system import checked_equilibrium, checked_names, checked_periods
+
+#: No coordinate, rate or time in a policy is larger, so products of a few of them stay finite.
+LARGEST = 1e60
+# Up to these sizes, ROUNDING covers the longest chain of roundings in the certifier.
+_MOST_STATES, _MOST_INPUTS = 16, 256
+SizeT = TypeVar("SizeT", float, Floats)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +41,13 @@ class Frame:
     state_names: tuple[str, ...] = ()
     input_names: tuple[str, ...] = ()
     fingerprint: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if len(self.x_star) > _MOST_STATES or len(self.u_star) > _MOST_INPUTS:
+            raise InputError(
+                f"A policy may have {_MOST_STATES} states and {_MOST_INPUTS} inputs, got {len(self.x_star)} and "
+                f"{len(self.u_star)}. Its first grid alone has 3^d - 1 cells per annulus: use fewer states or inputs."
+            )
 
     @functools.cached_property
     def chart(self) -> Chart:
@@ -75,23 +88,45 @@ class Frame:
 
     @staticmethod
     def from_json(fields: dict[str, Any]) -> Frame:
+        """The fields are untrusted, so each is checked before anything of its size is built."""
         inputs, state = Box(**fields["inputs"]), as_vector(fields["equilibrium"]["state"], "The equilibrium")
         x_star, u_star = checked_equilibrium((state, fields["equilibrium"]["input"]), len(state), inputs)
-        return Frame(
-            x_star,
+        states, controls = (checked_text(fields[key], key) or None for key in ("state_names", "input_names"))
+        frame = Frame(
+            checked_size(x_star, "The equilibrium"),
             u_star,
             checked_periods({int(axis): period for axis, period in fields["periods"].items()}, len(state)),
             inputs,
             Norm(**fields["norm"]),
-            checked_epsilon(fields["core"], len(state)),
+            checked_size(checked_epsilon(fields["core"], len(state)), "The core"),
             region_from_json(fields["region"]),
-            positive(fields["dt"], "dt"),
+            checked_size(positive(fields["dt"], "dt"), "dt"),
             whole(fields["default_steps"], "default_steps"),
-            str(fields["name"]),
-            checked_names(fields["state_names"] or None, "state_names", "x", len(state)),
-            checked_names(fields["input_names"] or None, "input_names", "u", inputs.dim),
+            checked_text([fields["name"]], "name")[0],
+            checked_names(states, "state_names", "x", len(state)),
+            checked_names(controls, "input_names", "u", inputs.dim),
             dict(fields["fingerprint"]),
         )
+        for axis, period in frame.periods.items():
+            if not 2.0**-30 * abs(x_star[axis]) + 1 / LARGEST <= period <= LARGEST:
+                raise InputError(f"The period of state {axis} must be resolvable in float64, got {period}.")
+        checked_size(1 / frame.dt, "1 / dt")
+        hull = given_boxes(frame.region, frame.metric).hull()
+        checked_size(np.r_[hull.lower, hull.upper], "The region")
+        return frame
+
+
+def checked_size(value: SizeT, name: str) -> SizeT:
+    if not np.all(np.abs(value) <= LARGEST):
+        raise InputError(f"{name} must be at most {LARGEST} in size, got {show(value)}. Choose other units.")
+    return value
+
+
+def checked_text(entries: Any, name: str) -> tuple[str, ...]:
+    if not isinstance(entries, list | tuple) or not all(isinstance(entry, str) for entry in entries):
+        raise InputError(f"{name} must be text, got {entries!r}.")
+    # JSON can spell half a surrogate pair, which no output could encode.
+    return tuple(entry.encode(errors="replace").decode() for entry in entries)
 
 
 def checked_epsilon(epsilon: Any, state_dim: int) -> Floats:
