@@ -11,12 +11,14 @@ import numpy as np
 from ncp_torch.arrays import ROUNDING, Mask, as_floats, show
 from ncp_torch.certify.enclosure import EnclosureProver
 from ncp_torch.certify.guarantee import assess
+from ncp_torch.certify.lipschitz import LipschitzProver
 from ncp_torch.certify.prover import Prover
 from ncp_torch.certify.terms import Terms
-from ncp_torch.errors import InputTypeError, NotCertifiedError
+from ncp_torch.errors import InputError, InputTypeError, NotCertifiedError
 from ncp_torch.policy.file import read_policy_file
 from ncp_torch.policy.frame import Frame
 from ncp_torch.policy.policy import Policy
+from ncp_torch.systems.blackbox import BlackBox
 from ncp_torch.systems.fingerprint import fingerprint_mismatch
 from ncp_torch.systems.system import System
 
@@ -49,16 +51,27 @@ class Verdict:
 def verify(policy: Policy | str | os.PathLike[str], system: System) -> Verdict:
     """Prove the cover, rates, landings, input bounds and constants again. Nothing that the policy says is trusted.
 
+    A `lipschitz` certificate keeps its assumptions. Its L is proved again if intervals gave it, else tested on samples.
+
     Args:
         policy: A policy, or the path of its file.
         system: The system to prove it against.
     """
     if not isinstance(system, System):
-        raise InputTypeError(f"verify needs an ncp.System as its second argument, got {system!r}. Pass the system.")
+        raise InputTypeError(
+            f"verify needs an ncp.System as its second argument, got {system!r}. Pass the system or, for a policy "
+            "made from logs, use ncp.verify_logs(policy, logs)."
+        )
     policy, failures = opened(policy)
+    _refuse_logs(policy)
     failures += system_mismatches(policy.frame, system)
     if (len(policy.frame.x_star), len(policy.frame.u_star)) == (system.state_dim, system.input_dim):
-        failures += disproved_claims(policy, prover_for(policy, system))
+        prover = prover_for(policy, system)
+        if isinstance(prover, LipschitzProver):
+            failures += prover.constant.failures(system, policy.frame)
+        failures += disproved_claims(policy, prover)
+    if isinstance(system, BlackBox) and system.exhausted:
+        return Verdict((f"simulator: {system.exhausted} before every claim was checked. Raise its budget.",))
     return Verdict(tuple(failures))
 
 
@@ -73,7 +86,19 @@ def opened(policy: Policy | str | os.PathLike[str]) -> tuple[Policy, list[str]]:
 
 def prover_for(policy: Policy, system: System, terms: Terms | None = None) -> Prover:
     """The prover of the policy's own kind of certificate, on its own terms unless others are given."""
-    return EnclosureProver(system.graph(), terms or Terms.of(policy.frame, policy.certificate))
+    _refuse_logs(policy)
+    terms = terms or Terms.of(policy.frame, policy.certificate)
+    if policy.certificate.kind == "lipschitz":
+        return LipschitzProver.of(policy, system, terms)
+    return EnclosureProver(system.graph(), terms)
+
+
+def _refuse_logs(policy: Policy) -> None:
+    if policy.certificate.kind == "lipschitz" and policy.certificate.parameters.get("evidence") == "logs":
+        raise InputError(
+            "This policy was made from logs, so it is checked against them: ncp.verify_logs(policy, logs). "
+            "Extend it with ncp.add_data."
+        )
 
 
 def system_mismatches(frame: Frame, system: System) -> list[str]:

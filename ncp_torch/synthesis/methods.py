@@ -2,40 +2,98 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from ncp_torch.certify.enclosure import EnclosureProver
+from ncp_torch.certify.lipschitz import LipschitzProver
+from ncp_torch.certify.lipschitz_constant import Lipschitz, checked_source, tube_for
+from ncp_torch.certify.lipschitz_paths import chosen_substeps
 from ncp_torch.certify.prover import Prover
 from ncp_torch.certify.terms import Terms
-from ncp_torch.errors import UnsupportedDynamicsError
+from ncp_torch.errors import InputError, UnsupportedDynamicsError
+from ncp_torch.search.ball_scout import BallScout
 from ncp_torch.search.base import Search
 from ncp_torch.search.gradient import GradientSearch
 from ncp_torch.search.horizon import scout_for
+from ncp_torch.search.mppi import PathIntegralSearch
+from ncp_torch.search.scout import Scout
 from ncp_torch.search.seeds import Regulators
 from ncp_torch.search.stepper import Stepper
 from ncp_torch.settings import Settings
 from ncp_torch.synthesis.campaign import Tools
+from ncp_torch.systems.blackbox import BlackBox
 from ncp_torch.systems.graph import Graph
 from ncp_torch.systems.system import System
 
 
+def with_defaults(system: System, options: dict[str, Any]) -> dict[str, Any]:
+    """The options, with the choices that suit a black box where they say nothing."""
+    if not isinstance(system, BlackBox):
+        return options
+    # Inner cells go first, so with small rounds a run that is cut short has finished the ground that others land on.
+    defaults = {"search": "mppi", "certificate": "lipschitz", "batch_size": 128}
+    return options | {name: value for name, value in defaults.items() if options.get(name) is None}
+
+
+def check_request(system: System, settings: Settings, horizon: Any, gains: Any) -> None:
+    """Refuse, before any work, what the chosen method cannot do."""
+    if settings.certificate == "lipschitz":
+        checked_source(settings.lipschitz)
+    elif getattr(settings, "tube", None) is not None:
+        raise InputError(f"tube={settings.tube!r} is for certificate='lipschitz'. Set that certificate, or drop it.")
+    if gains and settings.certificate == "lipschitz":
+        raise InputError(
+            "The lipschitz certificate holds only where a whole cell plays one signal, got gains=True. Drop the "
+            "gains, or use certificate='enclosure'."
+        )
+    if isinstance(system, BlackBox) and horizon is None:
+        raise InputError(
+            "A black box needs a horizon, since finding one would take many simulator calls. Pass horizon=, about "
+            "the time that it takes to steer any state of the region closer to the equilibrium."
+        )
+
+
 def graph_for(system: System, settings: Settings) -> Graph | None:
-    """The traced dynamics. Only the enclosure certificate cannot do without them."""
+    """The traced dynamics. Only the certificates that use intervals cannot do without them."""
     try:
         return system.graph()
-    except UnsupportedDynamicsError:
+    except UnsupportedDynamicsError as error:
         if settings.certificate == "enclosure":
             raise
+        if settings.lipschitz == "interval":
+            raise UnsupportedDynamicsError(
+                f"lipschitz='interval' needs dynamics that can be traced: give L, or use 'sampled'. {error}"
+            ) from error
         return None
 
 
 def prover_from(system: System, graph: Graph | None, terms: Terms, knots: int, settings: Settings) -> Prover:
-    assert graph is not None
-    return EnclosureProver(graph, terms)
+    if settings.certificate == "enclosure":
+        return EnclosureProver(graph or system.graph(), terms)
+    substeps = chosen_substeps(system, terms.frame)
+    tube = tube_for(system, terms, knots, substeps, getattr(settings, "tube", None))
+    constant = Lipschitz.found(system, terms.frame, tube, settings.lipschitz)
+    return LipschitzProver(system, terms, constant, substeps, repeatable=True)
 
 
 def search_from(system: System, terms: Terms, knots: int, settings: Settings) -> Search:
+    if settings.search == "mppi":
+        regulators = Regulators(system, terms.frame, knots) if settings.certificate == "enclosure" else None
+        return PathIntegralSearch(settings.iterations, regulators)
+    if isinstance(system, BlackBox):
+        raise InputError(f"A black box has no gradients, got search={settings.search!r}. Use search='mppi'.")
     return GradientSearch(Regulators(system, terms.frame, knots))
+
+
+def scout_from(stepper: Stepper, prover: Prover) -> Scout:
+    frame = prover.terms.frame
+    if not isinstance(prover, LipschitzProver):
+        return scout_for(stepper, frame)
+    substeps = 1 if isinstance(stepper.system, BlackBox) else scout_for(stepper, frame).substeps
+    arena = frame.region_boxes.hull() if frame.level is None else None
+    return BallScout(stepper, frame, substeps, arena, prover.constant.value, prover.constant.tube)
 
 
 def tools_from(stepper: Stepper, prover: Prover, knots: int, settings: Settings) -> Tools:
     search = search_from(stepper.system, prover.terms, knots, settings)
-    return Tools(prover, search, scout_for(stepper, prover.terms.frame), settings)
+    return Tools(prover, search, scout_from(stepper, prover), settings)

@@ -9,21 +9,23 @@ from typing import Any
 
 import numpy as np
 
-from ncp_torch.arrays import show
+from ncp_torch.arrays import Floats, positive, show
 from ncp_torch.geometry.boxes import Boxes
+from ncp_torch.systems.blackbox import BlackBox
 from ncp_torch.systems.system import System, scattered
 
 _PROBES = 12
 
 
 def fingerprint(system: System, region: Boxes) -> dict[str, Any]:
-    """f at a few points of the region."""
+    """f at a few points of the region or, for a black box, the mean of f over a short `duration` from each."""
     hull = region.hull()
     states = hull.lower + scattered(_PROBES, system.state_dim) * (hull.upper - hull.lower)
     inputs = system.samples(_PROBES)[1]
     values = system.evaluate(states, inputs)
     finite = np.isfinite(values).all(-1)
-    return {"states": states[finite].tolist(), "inputs": inputs[finite].tolist(), "values": values[finite].tolist()}
+    found = {"states": states[finite].tolist(), "inputs": inputs[finite].tolist(), "values": values[finite].tolist()}
+    return found | {"duration": system.glimpse} if isinstance(system, BlackBox) else found
 
 
 def fingerprint_mismatch(system: System, recorded: dict[str, Any]) -> str | None:
@@ -31,9 +33,20 @@ def fingerprint_mismatch(system: System, recorded: dict[str, Any]) -> str | None
     if not recorded.get("states"):
         return None
     states, inputs, values = (np.array(recorded[key], float) for key in ("states", "inputs", "values"))
-    found = system.evaluate(states, inputs)
-    wrong = ~np.all(np.abs(found - values) <= 1e-6 * np.abs(values).max(0) + 1e-12, axis=-1)
+    found, doubt = _values(system, states, inputs, recorded.get("duration"))
+    share = 1e-2 if "duration" in recorded or isinstance(system, BlackBox) else 1e-6
+    wrong = ~np.all(np.abs(found - values) <= share * np.abs(values).max(0) + doubt, axis=-1)
     if not wrong.any():
         return None
     row = int(wrong.argmax())
     return f"f({show(states[row])}, {show(inputs[row])}) is {found[row].tolist()}, but was {values[row].tolist()}"
+
+
+def _values(system: System, states: Floats, inputs: Floats, duration: Any) -> tuple[Floats, Floats | float]:
+    """What `fingerprint` would record, and how far off a simulator's own error can put it."""
+    if isinstance(system, BlackBox):
+        return system.evaluate(states, inputs), 2 * system.accuracy / system.glimpse + 1e-12
+    if duration is None:
+        return system.evaluate(states, inputs), 1e-12
+    duration = positive(duration, "A fingerprint's duration")
+    return (system.paths(states, inputs[:, None], duration, 4)[:, -1] - states) / duration, 1e-9

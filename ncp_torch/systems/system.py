@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from ncp_torch.arrays import Floats, as_vector, positive, show, whole
-from ncp_torch.errors import InputError, InputTypeError, NcpError
+from ncp_torch.errors import InputError, InputTypeError, NcpError, UnsupportedDynamicsError
 from ncp_torch.geometry.chart import Chart
 from ncp_torch.geometry.region import Box
-from ncp_torch.systems.graph import Graph
+from ncp_torch.systems.graph import Field, Graph
 from ncp_torch.systems.precision import MatchedPrecision
-from ncp_torch.systems.rollout import rollout
+from ncp_torch.systems.untraced import Adapted, with_differences
 
 # Loose enough for float32 parameters. No certificate relies on f(x*, u*) being exactly 0.
 _EQUILIBRIUM_TOLERANCE = 1e-6
@@ -26,7 +26,8 @@ class System:
     """The dynamics, with what a controller needs to know about them.
 
     Args:
-        f: A function or `nn.Module` from states (..., d) and inputs (..., m) to derivatives (..., d).
+        f: A function or `nn.Module` from states (..., d) and inputs (..., m) to derivatives (..., d). NumPy code
+            and Python branches are accepted too, for the `lipschitz` certificate only.
         state_dim: d.
         inputs: The box of admissible inputs.
         equilibrium: `(x*, u*)` with `f(x*, u*) = 0`. The default is all zeros.
@@ -60,7 +61,8 @@ class System:
         self.name = str(name or getattr(f, "__name__", type(f).__name__))
         self.state_names = checked_names(state_names, "state_names", "x", self.state_dim)
         self.input_names = checked_names(input_names, "input_names", "u", self.input_dim)
-        self._field = MatchedPrecision(f)
+        self._field: Field = MatchedPrecision(f)
+        self._refusal = ""
         self._check()
 
     def __call__(self, x: Tensor, u: Tensor) -> Tensor:
@@ -79,10 +81,21 @@ class System:
 
     def flow(self, start: Tensor, knots: Tensor, dt: float, substeps: int = 1) -> Tensor:
         """States (T * substeps + 1, n, d) from `start` (n, d) under `knots` (T, n, m), each held for `dt`."""
+        # Imported late: `load_policy` imports this module, and must not wait for torchdiffeq and SciPy.
+        from ncp_torch.systems.rollout import rollout
+
         return rollout(self, start, knots, dt, substeps)
+
+    def paths(self, starts: Floats, signals: Floats, dt: float, substeps: int = 1) -> Floats:
+        """`flow` for NumPy arrays, a row per trajectory: (n, d) and (n, T, m) to (n, T * substeps + 1, d)."""
+        with torch.no_grad():
+            path = self.flow(torch.tensor(starts), torch.tensor(signals).transpose(0, 1), dt, substeps)
+        return path.transpose(0, 1).numpy()
 
     def graph(self) -> Graph:
         """The dynamics as scalar expressions. Traced afresh, since a module's parameters may have changed."""
+        if self._refusal:
+            raise UnsupportedDynamicsError(self._refusal)
         return Graph.of(self._field, *self.samples(7), self.periods)
 
     def samples(self, count: int) -> tuple[Floats, Floats]:
@@ -102,8 +115,16 @@ class System:
 
     def _check(self) -> None:
         # Two batch sizes, so that a wrong shape cannot match by chance.
-        for count in (self.state_dim + 2, self.state_dim + 3):
-            self._check_shape(*map(torch.tensor, self.samples(count)))
+        samples = (self.samples(self.state_dim + extra) for extra in (2, 3))
+        batches = [(torch.tensor(states), torch.tensor(inputs)) for states, inputs in samples]
+        try:
+            for x, u in batches:
+                self._check_shape(x.clone(), u.clone())
+            self._check_gradients(*batches[0])
+        except UnsupportedDynamicsError as refusal:
+            if (adapted := Adapted.find(self.f, batches)) is None:
+                raise
+            self._field, self._refusal = with_differences(adapted), str(refusal)
         residual = self.evaluate(self.x_star, self.u_star)
         a, b = self.jacobians()
         terms = np.abs(a) @ np.maximum(np.abs(self.x_star), 0.1) + np.abs(b) @ np.maximum(np.abs(self.u_star), 0.1)
@@ -144,6 +165,14 @@ class System:
                 f"The dynamics must return the shape of x, {tuple(x.shape)}, got shape {tuple(result.shape)}. "
                 "Use torch.stack([...], dim=-1) with one entry per state."
             )
+
+    def _check_gradients(self, x: Tensor, u: Tensor) -> None:
+        """Code that leaves torch and comes back runs until gradients are asked of it."""
+        try:
+            with torch.enable_grad():
+                self(x.clone().requires_grad_(), u.clone().requires_grad_())
+        except RuntimeError:
+            Graph.explain(self._field, x, u)
 
     def __repr__(self) -> str:
         return f"System({self.name!r}, state_dim={self.state_dim}, inputs={self.inputs}, periods={self.periods})"

@@ -1,0 +1,86 @@
+"""The simulated trajectories of cells' centres, with what the `lipschitz` certificate assumes of their accuracy."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ncp_torch.arrays import Floats, Ints, show
+from ncp_torch.policy.frame import Frame
+from ncp_torch.policy.table import Rows, Table
+from ncp_torch.systems.blackbox import BlackBox
+from ncp_torch.systems.system import System, scattered
+
+MOST_SUBSTEPS = 64
+# Simulated states held in memory at once.
+_POINTS = 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class Paths(Rows):
+    """Axis 1 is the knot; NaN where nothing is known. All but `error` speak of the simulation, not of the plant."""
+
+    ends: Floats
+    error: Floats  # bounds the distance from the plant's trajectory, up to this knot's end
+    highest: Floats  # bounds n during the knot
+    lower: Floats  # a box that holds the state during the knot
+    upper: Floats
+
+
+def center_paths(system: System, frame: Frame, table: Table, steps: Ints, substeps: int) -> Paths:
+    """Each centre's trajectory over its own `steps` knots."""
+    (count, knots, _), metric = table.signals.shape, frame.metric
+    ends, lower, upper = np.full((3, count, knots, metric.dim), np.nan)
+    error, highest = np.full((2, count, knots), np.nan)
+    # A simulator is asked for no more than is played: it may fail later on.
+    lengths = steps if isinstance(system, BlackBox) else np.where(steps > 0, steps.max(initial=0), 0)
+    for length in np.unique(lengths[lengths > 0]):
+        group = np.flatnonzero(lengths == length)
+        for rows in np.array_split(group, min(len(group) * length * substeps // _POINTS + 1, len(group))):
+            path, doubt = _simulated(system, frame, table.centers[rows], table.signals[rows, :length], substeps)
+            by_knot, place = (len(rows), length, -1), (rows, slice(length))
+            with np.errstate(all="ignore"):
+                # A path of at most twice its chord's length stays within one chord of the chord's middle.
+                chords, norms = metric.length(np.diff(path, axis=1)), metric(path)
+                middles, sway = (path[:, 1:] + path[:, :-1]) / 2, chords[..., None] * metric.reach
+                highest[place] = ((norms[:, 1:] + norms[:, :-1]) / 2 + chords).reshape(by_knot).max(2)
+                lower[place] = (middles - sway).reshape(*by_knot, metric.dim).min(2)
+                upper[place] = (middles + sway).reshape(*by_knot, metric.dim).max(2)
+            ends[place], error[place] = path[:, 1:].reshape(*by_knot, metric.dim)[:, :, -1], doubt
+    error[np.arange(knots) >= steps[:, None]] = np.nan
+    return Paths(ends, error, highest, lower, upper)
+
+
+def _simulated(system: System, frame: Frame, starts: Floats, signals: Floats, substeps: int) -> tuple[Floats, Floats]:
+    if isinstance(system, BlackBox):
+        return system.paths(starts, signals, frame.dt), frame.metric.box_length(system.accuracy)
+    coarse, fine = (system.paths(starts, signals, frame.dt, count) for count in (substeps // 2, substeps))
+    with np.errstate(all="ignore"):
+        worst = np.maximum.accumulate(frame.metric.length(fine[:, ::2] - coarse), axis=1)
+    return fine, 2 * worst[:, substeps // 2 :: substeps // 2]
+
+
+def chosen_substeps(system: System, frame: Frame) -> int:
+    """An even number of RK4 steps per knot, whose error is small beside the motion in most of the region."""
+    if isinstance(system, BlackBox):
+        return 2
+    hull, substeps = frame.region_boxes.hull(), 2
+    starts = hull.lower + scattered(64, system.state_dim) * (hull.upper - hull.lower)
+    signals = system.samples(64)[1][::-1, None].copy()
+    while substeps < MOST_SUBSTEPS:
+        path, error = _simulated(system, frame, starts, signals, substeps)
+        with np.errstate(all="ignore"):
+            if np.mean(error[:, 0] > 1e-3 * frame.metric.length(path[:, -1] - starts)) <= 0.1:
+                break
+        substeps *= 2
+    return substeps
+
+
+def simulation_assumptions(system: System, substeps: int) -> tuple[str, ...]:
+    accuracy = (
+        f"Each state that the simulator returns is within {show(system.accuracy)} of the plant's."
+        if isinstance(system, BlackBox)
+        else f"RK4 with {substeps} steps a knot errs by at most twice its distance from RK4 with {substeps // 2}."
+    )
+    return accuracy, "Between two simulated states, a trajectory is at most twice as long as the straight line."

@@ -1,0 +1,97 @@
+"""Scores candidate signals as the `lipschitz` certificate sees them: by the centre's trajectory alone."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ncp_torch.arrays import Floats
+from ncp_torch.geometry.boxes import Boxes
+from ncp_torch.policy.frame import Frame
+from ncp_torch.policy.table import Table
+from ncp_torch.search.scout import Proposal, Scout
+from ncp_torch.search.slack import probe_offsets
+from ncp_torch.search.stepper import Stepper
+from ncp_torch.symbolic import expr
+from ncp_torch.symbolic.expr import Expr, less, minimum, where
+from ncp_torch.symbolic.program import Program
+from ncp_torch.systems.blackbox import BlackBox
+
+_LANES = 16_384
+
+
+class BallScout(Scout):
+    """A cell is taken for a ball that grows as exp(lipschitz t), and that has to stay in the box `tube`."""
+
+    def __init__(
+        self, stepper: Stepper, frame: Frame, substeps: int, arena: Boxes | None, lipschitz: float, tube: Boxes
+    ) -> None:
+        super().__init__(stepper, frame, substeps, arena)
+        self.arena, self.lipschitz, self.tube = arena, lipschitz, tube
+        self._program = functools.cache(self._compiled)
+
+    def center_paths(self, centers: Floats, signals: Floats) -> Floats:
+        return np.stack(list(self._centers(centers, signals))).transpose(2, 0, 1)
+
+    def ends(self, table: Table) -> Iterator[Floats]:
+        """The probes are placed on the growing ball, not simulated."""
+        metric = self.frame.metric
+        offsets = probe_offsets(metric.box_length(table.radii)[:, None] * metric.reach / metric.dim).T
+        for knot, states in enumerate(self._centers(table.centers, table.signals)):
+            yield states[:, None] + offsets * self._growth(knot)
+
+    def score(self, table: Table, rates: Floats, constants: Floats | None = None) -> Proposal:
+        metric, program = self.frame.metric, self._program(self.arena)
+        fit, steps = np.empty(len(table)), np.empty(len(table), np.int64)
+        for first in range(0, len(table), _LANES):
+            part = slice(first, first + _LANES)
+            cells, decay = table[part], np.exp(-rates[part] * self.frame.dt)
+            state, lanes = np.empty((len(program.inputs), len(cells))), np.arange(len(cells))
+            state[:3] = np.array([[-math.inf], [1], [math.inf]])
+            state[4], state[6], radius = 1, metric(cells.centers), metric.box_length(cells.radii)
+            state[7] = np.minimum(radius, state[6])
+            for knot, ends in enumerate(self._centers(cells.centers, cells.signals)):
+                state[3], state[5], state[8:] = knot + 1, radius * self._growth(knot), ends
+                state[4] *= decay
+                program.run(state, state, lanes)
+            fit[part], steps[part] = state[0], state[1]
+        return Proposal(table, steps, fit)
+
+    def _growth(self, knot: int) -> float:
+        return math.exp(min(self.lipschitz * self.frame.dt * (knot + 1), 200))
+
+    def _centers(self, centers: Floats, signals: Floats) -> Iterator[Floats]:
+        """The states (d, n) after each knot. A simulator runs each trajectory in one call."""
+        if isinstance(self.stepper.system, BlackBox):
+            yield from self.stepper.system.paths(centers, signals, self.frame.dt)[:, 1:].transpose(1, 2, 0)
+            return
+        states = centers.T
+        for knot in signals.transpose(1, 2, 0):
+            states = self.step(states, knot)
+            yield states
+
+    def _compiled(self, arena: Boxes | None) -> Program:
+        """One knot's update of the best fit, its duration, and the share of the ball that the tube has room for."""
+        metric, chart = self.frame.metric, self.frame.chart
+        names = [expr.variable(name) for name in ["best", "best_steps", "in_tube", "steps", "decay", "ball", "norm", "radius"]]
+        (best, best_steps, in_tube, steps, decay, ball, norm, radius), end = names, expr.vector("end", metric.dim)
+
+        def share(margin: Expr, needed: Expr) -> Expr:
+            return margin / where(less(0, margin), needed, norm)
+
+        def room(box: Boxes) -> Expr:
+            axes = np.flatnonzero(chart.period == 0)
+            gaps = (minimum(end[i] - box.lower[0, i], box.upper[0, i] - end[i]) / metric.reach[i] for i in axes)
+            return share(minimum(1e100, *gaps), ball)
+
+        offset = [x - origin for x, origin in zip(end, chart.origin, strict=True)]
+        wrapped = [z - Expr("round", z / p) * p if p else z for z, p in zip(offset, chart.period, strict=True)]
+        reached = expr.length(expr.matvec(metric.weight.tolist(), wrapped), metric.order)
+        in_tube = minimum(in_tube, room(self.tube))
+        fit = minimum(share(decay * norm - reached, ball + decay * radius), in_tube)
+        fit = fit if arena is None else minimum(fit, room(arena))
+        better = less(best, fit)
+        return Program(names + end, [where(better, fit, best), where(better, steps, best_steps), in_tube])
