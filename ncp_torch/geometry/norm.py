@@ -63,6 +63,6 @@ def _checked_weight(weight: Floats) -> Floats:
         raise InputError(f"A norm's weight must be invertible, got {weight.tolist()}. Give every direction a weight.")
     if not 1 / _WIDEST <= scales.min() <= scales.max() <= _WIDEST:
         raise InputError(
-            f"A norm's weights must be {1 / _WIDEST:g} to {_WIDEST:g} in size, got {weight.tolist()}. Choose other units."
+            f"A norm's weights must be {1 / _WIDEST:g} to {_WIDEST:g} in size, got {weight.tolist()}. Rescale them."
         )
     return matrix

@@ -30,5 +30,6 @@ def checked_state(entries: dict[str, Any]) -> tuple[dict[str, Tensor], Frame, Ce
         return checked_contents(tensors, header)
     except MALFORMED as error:
         raise PolicyFileError(
-            f"The state_dict does not hold a whole policy: {reason(error)}. Load a policy's entries together and uncast."
+            f"The state_dict does not hold a whole policy: {reason(error)}. "
+            "Load a policy's entries together and uncast."
         ) from error
