@@ -22,7 +22,9 @@ class Settings:
         split: "axis" (the axes that are to blame) or "thirds" (equal-sided cells, 3^d pieces).
         certificate: "enclosure" (a proof) or "lipschitz" (the paper's Theorem 2).
         lipschitz: For that certificate, L itself, or how to get it: "sampled" or "interval".
-        duration: Keep each cell's duration with the "best" rate, or its "longest".
+        tube: For that certificate, the box that L holds on and that signals must stay in, as a multiple of the
+            region. The default is the sampled reachable tube, up to 2.
+        duration: Keep each cell's duration with the "best" rate, short of doubling a high peak, or its "longest".
         hops: The most signals in a chain. 1 makes every cell contract by itself.
         grow: Add cells outside a box region where signals have to land there.
         samples: Random signals tried per cell and round.
@@ -45,6 +47,7 @@ class Settings:
     split: str | None = None
     certificate: str | None = None
     lipschitz: Any = None
+    tube: float | None = None
     duration: str = "best"
     hops: int = 64
     grow: bool = False

@@ -32,21 +32,21 @@ def annulus_count(region: Boxes, origin: Floats, epsilon: Floats) -> int:
     return max(math.ceil(math.log((np.maximum(hull.upper - origin, origin - hull.lower) / epsilon).max(), 3) + 1e-9), 1)
 
 
-def annular_grid(region: Boxes, origin: Floats, epsilon: Floats, step: Floats) -> Boxes:
-    """Theorem 3's annuli, each three times as wide as the last and of 3^d - 1 boxes, clipped to `region`."""
+def annular_grid(region: Boxes, origin: Floats, epsilon: Floats, step: Floats, clipped: bool = True) -> Boxes:
+    """Theorem 3's annuli, each three times as wide as the last and of 3^d - 1 boxes, that meet `region`."""
     dim = len(origin)
     places = np.array([place for place in itertools.product(range(3), repeat=dim) if set(place) != {1}])
     half_widths = epsilon * 3.0 ** np.arange(annulus_count(region, origin, epsilon) + 1)[:, None]
     # Faces move towards the equilibrium, so the first annulus overlaps the core and leaves no gap.
     shells = Boxes.inside(origin, half_widths)
     lower, upper = np.ceil(shells.lower / step) * step, np.floor(shells.upper / step) * step
-    lower[-1], upper[-1] = -np.inf, np.inf
+    lower[-1], upper[-1] = lower[-1] - step, upper[-1] + step
     faces = np.stack([lower[1:], lower[:-1], upper[:-1], upper[1:]], axis=1)
     axes = np.arange(dim)
     grid = Boxes(faces[:, places, axes].reshape(-1, dim), faces[:, places + 1, axes].reshape(-1, dim))
     piece, cell = BoxTree(grid).all_pairs(region) if len(region) > 1 else (np.zeros(len(grid), int), slice(None))
     cells = grid[cell].clip(region[piece])
-    return cells[cells.solid]
+    return cells[cells.solid] if clipped else grid[np.unique(np.arange(len(grid))[cell][cells.solid])]
 
 
 def split(boxes: Boxes, parts: Ints, step: Floats) -> tuple[Boxes, Ints]:

@@ -9,10 +9,10 @@ from ncp_torch.policy.table import Table
 from ncp_torch.search.base import Context, Search
 from ncp_torch.search.descent import SlackObjective, aim
 from ncp_torch.search.scout import Proposal
-from ncp_torch.search.seeds import Regulators, random_signals
+from ncp_torch.search.seeds import Regulators, random_signals, swings
 
 _NEIGHBOURS = 4
-_STARTS = 3
+_STARTS, _DRAWS = 2, 8
 _NEWTON_STEPS = 5
 
 
@@ -31,17 +31,19 @@ class GradientSearch(Search):
         """Each start is polished before it is judged: a raw guess says little about the basin that it lies in."""
         scout, count, knots = context.scout, len(cells), cells.signals.shape[1]
         starts = _STARTS * (1 + min(int(tries.max()), 3) if count < 500 else 1)
-        guesses = random_signals(cells, starts * 8, scout.frame, context.rng)
+        frame, rng = scout.frame, context.rng
+        guesses = random_signals(cells, starts * _DRAWS, frame, rng)
         with np.errstate(all="ignore"):
-            norms = np.nan_to_num(scout.frame.metric(scout.center_paths(guesses.centers, guesses.signals)), nan=np.inf)
+            norms = np.nan_to_num(frame.metric(scout.center_paths(guesses.centers, guesses.signals)), nan=np.inf)
         # Doing nothing for one knot is a local optimum, so each start has a least duration.
-        shortest = np.repeat(np.resize([0.9, 0.3, 0.6], starts), 8 * count) * knots
+        shortest = np.repeat(np.resize([0.9, 0.4], starts), _DRAWS * count) * knots
         norms[np.arange(1, knots + 1) < shortest[:, None]] = np.inf
-        picked = norms.min(-1).reshape(starts, 8, count).argmin(1)
-        rows = ((np.arange(starts)[:, None] * 8 + picked) * count + np.arange(count)).ravel()
-        near = context.neighbours(cells, 1).join(cells)
-        steps = np.r_[norms[rows].argmin(-1) + 1, np.full(len(near), knots)]
-        aimed = aim(scout, guesses[rows].join(near), steps, _NEWTON_STEPS, context.device)
+        picked = norms.min(-1).reshape(starts, _DRAWS, count).argmin(1)
+        rows = ((np.arange(starts)[:, None] * _DRAWS + picked) * count + np.arange(count)).ravel()
+        # The best guesses tend to be timid. Some states need a wide swing, which only looks good once polished.
+        others = swings(cells, starts, frame, rng).join(context.neighbours(cells, 1))
+        steps = np.r_[norms[rows].argmin(-1) + 1, np.full(len(others), knots)]
+        aimed = aim(scout, guesses[rows].join(others), steps, _NEWTON_STEPS, context.device)
         return scout.best(aimed, cells, rates, keep=2)
 
     def objective(self, proposal: Proposal, rates: Floats, context: Context) -> SlackObjective:

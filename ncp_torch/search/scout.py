@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -19,6 +21,8 @@ from ncp_torch.symbolic.program import Program
 
 # Trajectories simulated at once: few enough to stay in cache.
 _LANES = 32_768
+#: A signal is marked down for the peak of its norm beyond this multiple of the start: peaks set gain and offset.
+FAIR_PEAK = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,18 +32,27 @@ class Proposal(Rows):
     table: Table
     steps: Ints
     fit: Floats
+    worth: Floats | None = None  # what `Scout.best` ranks by, if not the fit
 
 
 class Scout:
     """`arena` is the box that landings should stay in, if there is one."""
 
     def __init__(self, stepper: Stepper, frame: Frame, substeps: int, arena: Boxes | None) -> None:
-        self.stepper, self.frame, self.substeps = stepper, frame, substeps
+        self.stepper, self.frame, self.substeps, self.arena = stepper, frame, substeps, arena
         self.slack = slack = Slack.of(frame.metric, arena)
-        best, best_steps, steps = map(expr.variable, ("best", "best_steps", "steps"))
-        better = expr.less(best, slack.fit)
-        kept = [expr.where(better, slack.fit, best), expr.where(better, steps, best_steps)]
-        self._keep_best = Program([best, best_steps, steps, *slack.inputs], kept)
+        best_worth, best_fit, best_steps, peak, steps = expr.vector("so_far", 5)
+        new_peak, fit = expr.maximum(peak, slack.center_ratio), slack.fit
+        worth = expr.where(expr.less(0, fit), fit / (1 + fit) * (FAIR_PEAK / new_peak), fit)
+        pairs = ((worth, best_worth), (fit, best_fit), (steps, best_steps))
+        kept = [expr.where(expr.less(best_worth, worth), new, old) for new, old in pairs]
+        self._keep_best = Program([best_worth, best_fit, best_steps, peak, steps, *slack.inputs], [*kept, new_peak])
+
+    def within(self, arena: Boxes) -> Self:
+        """The same scout for another arena."""
+        moved = copy.copy(self)
+        Scout.__init__(moved, self.stepper, self.frame, self.substeps, arena)
+        return moved
 
     def step(self, states: Floats, inputs: Floats) -> Floats:
         """One knot on, for states (d, ...) and inputs (m, ...)."""
@@ -69,25 +82,26 @@ class Scout:
         """Each signal's best duration for its cell's target rate."""
         dim = self.frame.metric.dim
         constants = self.slack.constants(table.centers, table.radii) if constants is None else constants
-        fit, steps = np.empty(len(table)), np.empty(len(table), np.int64)
+        results = np.empty((3, len(table)))
         for first in range(0, len(table), _LANES // (dim + 1)):
             part = slice(first, first + _LANES // (dim + 1))
-            state = np.empty((len(self._keep_best.inputs), len(fit[part])))
-            state[0], state[1], state[-len(constants) :] = -math.inf, 1, constants[:, part]
-            lanes, decay = np.arange(state.shape[1]), np.exp(-rates[part] * self.frame.dt)
-            state[-len(constants) - 1] = 1
+            state = np.empty((len(self._keep_best.inputs), len(rates[part])))
+            so_far, knot_count, ends_rows, decay, fixed = np.split(state, np.cumsum([4, 1, dim * (dim + 1), 1]))
+            so_far.T[:], decay[:], fixed[:] = (-math.inf, -math.inf, 1, FAIR_PEAK), 1, constants[:, part]
+            lanes, decay_per_knot = np.arange(state.shape[1]), np.exp(-rates[part] * self.frame.dt)
             for knot, ends in enumerate(self.ends(table[part])):
-                state[2] = knot + 1
-                state[3 : 3 + dim * (dim + 1)].reshape(dim + 1, dim, -1)[:] = ends.transpose(1, 0, 2)
-                state[-len(constants) - 1] *= decay
+                knot_count[:], ends_rows.reshape(dim + 1, dim, -1)[:] = knot + 1, ends.transpose(1, 0, 2)
+                decay *= decay_per_knot
                 self._keep_best.run(state, state, lanes)
-            fit[part], steps[part] = state[0], state[1]
-        return Proposal(table, steps, fit)
+            results[:, part] = so_far[:3]
+        worth, fit, steps = results
+        return Proposal(table, steps.astype(np.int64), fit, worth)
 
     def best(self, candidates: Table, cells: Table, rates: Floats, keep: int) -> list[Proposal]:
         """The best `keep` of the candidates, which list all of `cells` several times over."""
         copies = len(candidates) // len(cells)
         constants = np.tile(self.slack.constants(cells.centers, cells.radii), copies)
         scored = self.score(candidates, np.tile(rates, copies), constants)
-        ranks = np.argsort(-scored.fit.reshape(copies, -1), axis=0, kind="stable")[:keep]
+        worth = scored.fit if scored.worth is None else scored.worth
+        ranks = np.argsort(-worth.reshape(copies, -1), axis=0, kind="stable")[:keep]
         return [scored[rank * len(cells) + np.arange(len(cells))] for rank in ranks]

@@ -103,6 +103,22 @@ class Regulators:
         return table
 
 
+def swings(cells: Table, copies: int, frame: Frame, rng: np.random.Generator) -> Table:
+    """One input goes to a bound and then to the other, for equal times. The rest stay at u*."""
+    table = repeated(cells, copies)
+    count, knots, width = table.signals.shape
+    sign = np.repeat(np.resize([1, -1], copies), len(cells))[:, None, None]
+    half = np.ceil(knots / 2 * rng.uniform(0.7, 1, (count, 1, 1)))
+    knot = np.arange(knots)[:, None]
+    direction = sign * np.where(knot < half, 1, np.where(knot >= knots - half, -1, 0))
+    # Inputs that can move both ways from u* are the likelier ones to swing.
+    room = np.minimum(frame.inputs.upper - frame.u_star, frame.u_star - frame.inputs.lower)
+    swung = np.eye(width)[(rng.random((count, 1, width)) + (room > 0)).argmax(-1)]
+    signals = frame.u_star + swung * direction * np.where(room > 0, room, frame.inputs.upper - frame.inputs.lower)
+    gains = None if table.gains is None else np.zeros_like(table.gains)
+    return within_bounds(table.replace(signals=signals, gains=gains), frame.inputs)
+
+
 def random_signals(cells: Table, copies: int, frame: Frame, rng: np.random.Generator) -> Table:
     """A few held values each, mostly at the bounds. Near the equilibrium some inputs are scaled down with the norm."""
     table = repeated(cells, copies)

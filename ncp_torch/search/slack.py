@@ -31,6 +31,7 @@ class Slack:
     constant_names: expr.Vector
     slack: Expr
     margin: Expr
+    center_ratio: Expr
 
     @staticmethod
     def of(metric: Metric, arena: Boxes | None) -> Slack:
@@ -56,13 +57,14 @@ class Slack:
                 for row in sizes
             )
         )
-        margin = decay * norm - _length(image, metric.order)
+        ratio = _length(image, metric.order) / norm
+        margin = (decay - ratio) * norm
         for axis in range(dim):
             if arena is not None and not chart.period[axis]:
                 room = minimum(center[axis] - arena.lower[0, axis], arena.upper[0, axis] - center[axis])
                 slack = minimum(slack, (room - add_up(map(abs, spread[axis]))) * (1 / metric.reach[axis]))
                 margin = minimum(margin, room * (1 / metric.reach[axis]))
-        return Slack(metric, ends, decay, [norm, *levels, *expr.flat(slopes)], slack / norm, margin / norm)
+        return Slack(metric, ends, decay, [norm, *levels, *expr.flat(slopes)], slack / norm, margin / norm, ratio)
 
     @property
     def inputs(self) -> expr.Vector:

@@ -37,7 +37,7 @@ def covering(tools: Tools, knots: int, gains: bool, kept: ProvedCells | None = N
     _check_core(tools)
     arena = _arena(terms) if tools.settings.grow and frame.level is None else terms.readings
     lattice = lattice_step(Boxes.join(arena, terms.readings))
-    boxes = _grid(terms, terms.readings, lattice)
+    boxes = _grid(terms, terms.readings, lattice, clipped=tools.settings.split == "axis" or tools.settings.grow)
     if kept is not None:
         boxes = _leftover(boxes, boxes_of(kept.table))
     frontier = Frontier.of(blank_table(boxes[terms.matters(boxes, BALL_MARGIN)], frame.u_star, knots, gains))
@@ -50,8 +50,8 @@ def covering(tools: Tools, knots: int, gains: bool, kept: ProvedCells | None = N
     return Covering(tools, frontier, lattice)
 
 
-def _grid(terms: Terms, boxes: Boxes, lattice: Floats) -> Boxes:
-    return annular_grid(snap_outward(boxes, lattice), terms.frame.x_star, terms.frame.epsilon, lattice)
+def _grid(terms: Terms, boxes: Boxes, lattice: Floats, clipped: bool = True) -> Boxes:
+    return annular_grid(snap_outward(boxes, lattice), terms.frame.x_star, terms.frame.epsilon, lattice, clipped)
 
 
 def _leftover(boxes: Boxes, taken: Boxes) -> Boxes:

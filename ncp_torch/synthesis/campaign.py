@@ -55,8 +55,8 @@ class Campaign(ABC):
         """The best signals that can be had without optimising the slack."""
 
     @abstractmethod
-    def targets(self, cells: OpenCells, trial: Trial | None = None) -> Floats:
-        """The rate that each cell must reach or, given its trial so far, the rate to aim for."""
+    def targets(self, cells: OpenCells) -> Floats:
+        """The rate that each cell must reach."""
 
     @abstractmethod
     def worth_polishing(self, trial: Trial) -> Mask:
@@ -98,6 +98,11 @@ class Campaign(ABC):
         boxes, region = boxes_of(table), self.frame.region_boxes
         inside = (boxes.clip(region[[row]]) for row in range(len(region)))
         return float(sum(part[part.solid].volumes.sum() for part in inside) / region.volumes.sum())
+
+    def ambitions(self, trial: Trial, least: Floats) -> Floats:
+        """The rate to optimise for: somewhat above the one in hand, where a cell has passed."""
+        durations = trial.proofs.steps * self.frame.dt
+        return np.where(trial.passed, np.maximum(trial.rates + 0.2 / durations, least), least)
 
     def certified_share(self) -> float:
         """For progress only: the final coverage is decided after trimming."""

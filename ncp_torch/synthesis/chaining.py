@@ -20,7 +20,8 @@ from ncp_torch.synthesis.judge import Judge, Trial
 _CANDIDATES = 48
 _CERTIFIED = 3
 _DURATIONS = 4
-_LOOK_AHEAD = 24
+# Hops to look ahead, unless that would visit more links than `_WORK`.
+_LOOK_AHEAD, _WORK = 24, 50_000_000
 # Aim well below 1, to leave room for the rest of the cell.
 _AIM = 0.85
 
@@ -36,9 +37,10 @@ class Potential:
         unproved = cells.centers[len(proved) :]
         landings = Boxes.join(proved.proofs.landings.grow(terms.measurement_error), Boxes(unproved, unproved))
         successors = Successors(self.index, landings)
-        successors.explore(np.isfinite(single))
+        # A cell that shrinks the norm a great deal by itself is good enough as it is.
+        successors.explore(np.isfinite(single) & (single > 0.01))
         self.factors = single
-        for _ in range(min(hops - 2, _LOOK_AHEAD)):
+        for _ in range(min(hops - 2, _LOOK_AHEAD, max(_WORK // (len(successors.source) + 1), 2))):
             self.factors = successors.extend(single, self.factors)
 
     def near(self, states: Floats) -> Floats:
@@ -81,7 +83,7 @@ def try_chains(cells: Table, potential: Potential, judge: Judge, context: Contex
         proofs = bounds.at(choice + 1)
         rates = proved_rates(proofs.ratio, durations[choice])
         fit = np.where(asked.any(-1), np.clip(0.1 / sizes[rows, choice], 0.05, 0.6), -np.inf)
-    return Trial(table, proofs, passed, rates, fit, np.zeros_like(passed), np.full(len(table), -np.inf))
+    return Trial(table, proofs, passed, rates, fit, np.zeros_like(passed), 0 * rates, np.full(len(table), -np.inf))
 
 
 def _candidates(cells: Table, potential: Potential, context: Context) -> Table:

@@ -7,12 +7,13 @@ import functools
 import numpy as np
 
 from ncp_torch.arrays import Floats, Ints, Mask
-from ncp_torch.certify.ground import Ground, landing_norms
+from ncp_torch.certify.ground import Ground
+from ncp_torch.certify.guarantee import assess
+from ncp_torch.certify.prover import CoreProof
 from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.geometry.tree import BoxTree
 from ncp_torch.policy.policy import Policy
 from ncp_torch.search.base import Context
-from ncp_torch.search.scout import Scout
 from ncp_torch.synthesis.campaign import Campaign
 from ncp_torch.synthesis.chaining import Potential, try_chains
 from ncp_torch.synthesis.finishing import finish
@@ -22,12 +23,22 @@ from ncp_torch.synthesis.splitting import blame, parts_by_blame
 
 # Sizes are half-widths relative to the centre's norm. A cell that would have to shrink below the first waits for
 # chains; one with no signal in hand is split only while it is above the second; none is split below the third.
-_COSTLY, _COARSE, _SMALLEST = 1 / 100, 1 / 8, 2.0**-13
+_COSTLY, _COARSE, _SMALLEST = 1 / 1000, 1 / 8, 2.0**-13
 # Below this fit a signal may be a poor local optimum; above the next, polishing may save a split.
 _POOR_FIT, _PROMISING_FIT = 0.15, 0.45
-_REPAIRS = 8
+# The same for the centre's margin. Below the second, splitting would only trace the edge of what one signal can do.
+_POOR_MARGIN, _THIN_MARGIN = 0.1, 0.03
+# Rounds with fewer open cells cost about the same whatever they do, so they work harder and cut more boldly.
+_SMALL_ROUND = 1000
+# Near the core a signal's peak sets the offset, so a cell that reaches far out is split if its peak is above this.
+_HIGH_PEAK = 5
+_REPAIRS, _SHARPENINGS, _CHAIN_BATCH = 8, 4, 1024
 #: Boxes outside a ball are dropped only with this margin, so that `verify` can separate them too.
 BALL_MARGIN = 0.01
+
+
+def _poor(trial: Trial) -> Mask:
+    return ~trial.passed & ~trial.blind & ((trial.fit < _POOR_FIT) | (trial.margin < _POOR_MARGIN))
 
 
 class Covering(Campaign):
@@ -40,13 +51,15 @@ class Covering(Campaign):
         if frontier.open.parked.all() and len(frontier.open):
             frontier.stalls += 1
             frontier.open.parked[:] = False
+            self._sharpen()
         self.judge = Judge(self.tools.prover, self._ground(), self.settings.duration == "longest")
         if self._growing and self.scout is self.tools.scout:
-            self.scout = Scout(self.scout.stepper, self.frame, self.scout.substeps, self.judge.ground.domain)
+            self.scout = self.scout.within(self.judge.ground.domain)
         self.potential = functools.cache(lambda: Potential(self.terms, frontier, self.settings.hops))
         # Inner cells go first: outer ones land on them, so a run cut short keeps more.
         active = np.flatnonzero(~frontier.open.parked)
-        self.crowd = len(active)
+        self.small_round = len(active) < _SMALL_ROUND
+        most = min(most, _CHAIN_BATCH) if frontier.stalls and not self.settings.grow else most
         return np.sort(active[np.argsort(self.frame.metric(frontier.open.table.centers[active]), kind="stable")[:most]])
 
     @property
@@ -68,7 +81,7 @@ class Covering(Campaign):
         beyond = locked[~locked.clip(self.frame.chart.window).within(self.terms.readings.hull().grow(4 * self.lattice))]
         return Ground.under(self.terms, Boxes.join(self.terms.readings, beyond))
 
-    def targets(self, cells: OpenCells, trial: Trial | None = None) -> Floats:
+    def targets(self, cells: OpenCells) -> Floats:
         return np.full(len(cells), self.terms.rate)
 
     def seed(self, cells: OpenCells, context: Context) -> Trial:
@@ -77,11 +90,11 @@ class Covering(Campaign):
             inherited = context.scout.score(cells.table, targets)
         with self.timed("certify"):
             trial = self.judge(inherited, targets)
-        if len(rows := np.flatnonzero(~trial.passed)):
+        if len(rows := np.flatnonzero(~trial.passed | self._eager)):
             with self.timed("search"):
                 proposals = search.propose(trial.table[rows], targets[rows], context)
             self.offer(cells, trial, rows, proposals)
-        stuck = ~trial.passed & (trial.fit < _POOR_FIT) & ~trial.blind & (cells.tries < self.settings.restarts)
+        stuck = _poor(trial) & (cells.tries < self.settings.restarts)
         if len(rows := np.flatnonzero(stuck)):
             with self.timed("search"):
                 proposals = search.restart(trial.table[rows], targets[rows], cells.tries[rows], context)
@@ -89,32 +102,49 @@ class Covering(Campaign):
         return trial
 
     def worth_polishing(self, trial: Trial) -> Mask:
-        return ~trial.passed & (trial.fit > _PROMISING_FIT)
+        return np.where(trial.passed, self._eager, trial.fit > _PROMISING_FIT)
+
+    @property
+    def _eager(self) -> bool:
+        """Whether cells that have passed are searched too, for a better rate."""
+        return self.small_round and self.settings.search == "gradient" and self.settings.duration == "best"
 
     def settle(self, cells: OpenCells, trial: Trial, context: Context) -> Outcome:
-        stalled, chains = self.frontier.stalls > 0, self.settings.hops > 1
-        size = self._size(trial)
-        costly = trial.fit * size < _COSTLY
-        if stalled and chains and len(rows := np.flatnonzero(~trial.passed)):
+        settings, stalled, size = self.settings, self.frontier.stalls > 0, self._size(trial)
+        tries = cells.tries + _poor(trial)
+        costly = ~trial.passed & ((trial.margin < _THIN_MARGIN) | (trial.fit * size < _COSTLY))
+        if stalled and settings.hops > 1 and len(rows := np.flatnonzero(costly)):
             with self.timed("chains"):
                 trial.improve(rows, try_chains(trial.table[rows], self.potential(), self.judge, context))
+        overshoots = self._overshoots(trial)
         failed, served = ~trial.passed, trial.fit > 0
-        tries = cells.tries + (trial.fit < _POOR_FIT)
-        retry = failed & ~served & (tries < self.settings.restarts)
-        wait = failed & ~retry & costly & (size < _COARSE) & (not stalled)
-        # A cell with nothing in hand waits too, for its neighbours, and is split at every other stall.
-        wait |= failed & ~retry & ~served & (size < _COARSE) & (tries <= self.settings.restarts + 1)
-        spent = (size < _SMALLEST) | (~served & (cells.strikes >= 2 * self.frame.metric.dim + 2))
-        lost = failed & ~retry & ~wait & spent
-        cut = failed & ~retry & ~wait & ~lost
+        retry = failed & costly & (tries < settings.restarts) & (tries > cells.tries)
+        # Costly cells wait for chains. Then each waits once more, for its neighbours, before it is split.
+        patient = (not stalled) | ((settings.hops > 1) & ~cells.waited)
+        wait = failed & ~retry & costly & (size < _COARSE) & patient
+        strikes = cells.strikes + (costly & (size < _COARSE)) + (~served & (size >= _COARSE)) / 2
+        lost = failed & ~retry & ~wait & ((size < _SMALLEST) | (strikes > 2 * self.frame.metric.dim + 2))
+        cut = (failed & ~retry & ~wait & ~lost) | overshoots
         best_rate = np.maximum(cells.best_rate, trial.center_rate)
-        cells = cells.replace(table=trial.table, tries=tries, parked=wait, best_rate=best_rate)
+        cells = cells.replace(table=trial.table, tries=tries, parked=wait, waited=wait & stalled, best_rate=best_rate)
         with self.timed("split"):
-            reopened = cells[retry | wait].join(self._split(cells[cut], trial[cut]))
-        passed = trial[trial.passed]
-        proved = ProvedCells(passed.table, passed.proofs, passed.rates)
+            reopened = cells[retry | wait].join(self._split(cells.replace(strikes=strikes)[cut], trial[cut]))
+        accepted = trial.passed & ~overshoots
+        proved = ProvedCells(trial.table, trial.proofs, trial.rates)[accepted]
         slacks = np.exp(-self.terms.rate * trial.proofs.steps * self.frame.dt) - trial.proofs.ratio
-        return Outcome(proved, reopened, cells[lost], cells.parent[trial.passed], slacks)
+        return Outcome(proved, reopened, cells[lost], cells.parent[accepted], slacks)
+
+    def _overshoots(self, trial: Trial) -> Mask:
+        metric, table, delta = self.frame.metric, trial.table, self.core.delta
+        high = trial.passed & ((trial.proofs.peak > _HIGH_PEAK) | (trial.rates < self.terms.rate))
+        rows = np.flatnonzero(high & (metric.ceiling(table.centers, table.radii) > 2 * delta))
+        near = np.zeros(len(trial), bool)
+        near[rows] = metric.floor(table.centers[rows], table.radii[rows]) <= delta
+        return near & (self.settings.split == "axis") & (self._size(trial) > _COARSE)
+
+    @functools.cached_property
+    def core(self) -> CoreProof:
+        return self.tools.prover.core()
 
     def _size(self, trial: Trial) -> Floats:
         """The geometric mean, so that one axis that does not matter cannot make a sliver look large."""
@@ -125,19 +155,23 @@ class Covering(Campaign):
     def _split(self, cells: OpenCells, trial: Trial) -> OpenCells:
         if not len(cells):
             return cells
-        served = trial.fit > 0
+        served = (trial.fit > 0) & ~trial.passed
         if self.settings.split == "thirds":
             parts = np.full(cells.table.radii.shape, 3)
         else:
             shares = cells.table.radii / self.frame.metric.reach
             shares[served] = blame(self.tools.prover, cells.table[served], trial.proofs.steps[served])
-            # Small rounds cost about the same however few their cells, so cut more boldly in them.
-            most = 8 if self.crowd < 2000 else 4
-            parts = parts_by_blame(shares / shares.sum(-1, keepdims=True), np.where(served, trial.fit, 0.5), most)
+            # A thin margin says little about the children's, so those cells are only halved or quartered.
+            fit = np.where(served & (trial.margin >= _THIN_MARGIN), trial.fit, 0.5)
+            parts = parts_by_blame(shares / shares.sum(-1, keepdims=True), fit, 8 if self.small_round else 4)
         table, parent = self.children(cells.table, parts)
-        pieces = OpenCells.of(table).replace(strikes=(cells.strikes + ~served)[parent])
-        pieces.tries[:] = np.where(served, 0, max(self.settings.restarts - 1, 0))[parent]
-        return pieces[self.terms.matters(boxes_of(table), BALL_MARGIN)]
+        pieces = OpenCells.of(table).replace(strikes=cells.strikes[parent])
+        pieces.tries[:] = np.clip(cells.tries, 0, max(self.settings.restarts - 1, 0))[parent]
+        wanted = self.terms.matters(boxes_of(table), BALL_MARGIN)
+        if self.settings.split == "thirds" and not self._growing:
+            # Equal-sided cells are not clipped to the region, so their pieces can lie outside it.
+            wanted &= BoxTree(self.terms.readings).touched(boxes_of(table))
+        return pieces[wanted]
 
     def absorb(self, rows: Ints, outcomes: list[Outcome]) -> None:
         frontier = self.frontier
@@ -163,21 +197,35 @@ class Covering(Campaign):
             pieces = self.children(table[~small], 1 + large[~small])[0]
             frontier.reserve = frontier.reserve[~hit].join(OpenCells.of(pieces))
 
+    def _sharpen(self) -> None:
+        """Chains that keep failing need better cells to land on: split those near them that barely contract."""
+        frontier, metric, proved = self.frontier, self.frame.metric, self.frontier.proved
+        if self.settings.hops == 1 or frontier.stalls not in range(2, 2 + _SHARPENINGS):
+            return
+        stuck = metric(frontier.open.table.centers)
+        norms = metric(proved.table.centers)
+        weak = (Potential(self.terms, frontier, self.settings.hops).factors[: len(proved)] > 0.3) & (proved.rates >= self.terms.rate)
+        weak &= (norms > 0.5 * stuck.min()) & (norms < 3 * stuck.max()) & (np.arange(len(proved)) >= frontier.locked)
+        weak &= (proved.table.radii / metric.reach).max(-1) > norms / 32
+        if weak.sum() <= _SMALL_ROUND:
+            widths = proved.table.radii[weak] / metric.reach
+            parts = parts_by_blame(widths / widths.sum(-1, keepdims=True), np.full(len(widths), 0.4), 4)
+            frontier.open.parked[:] = weak.any()
+            frontier.open = frontier.open.join(OpenCells.of(self.children(proved.table[weak], parts)[0]))
+            frontier.proved = proved[~weak]
+
     def _reopen_stranded(self) -> None:
-        """Repair before trimming: cells that land on a hole get another search."""
+        """Repair before trimming: cells that land on a hole, or whose chain has since broken, get another search."""
         frontier, proved = self.frontier, self.frontier.proved
-        if not len(frontier.lost) or frontier.repairs >= _REPAIRS:
+        if not (len(frontier.lost) or frontier.stalls) or frontier.repairs >= _REPAIRS:
             return
-        ground, core = self._ground(), self.tools.prover.core()
-        if not ground.holds(core.landing, np.array([core.delta]))[0]:
-            return
-        norms = landing_norms(self.terms, proved.table.centers, proved.table.radii, proved.proofs.ratio)
-        stranded = ~ground.holds(proved.proofs.landings, norms) & (np.arange(len(proved)) >= frontier.locked)
+        verdict = assess(self.terms, proved.table, proved.proofs, self.core, self.settings.hops)
+        stranded = (~verdict.lands | (verdict.hops == 0)) & (np.arange(len(proved)) >= frontier.locked)
         frontier.repairs += 1
-        reopened = OpenCells.of(proved.table[stranded])
-        # Little patience: a hole's edge would otherwise be traced down to the smallest cells.
-        reopened.strikes[:] = 2 * self.frame.metric.dim
-        frontier.open, frontier.proved = reopened, proved[~stranded]
+        if verdict.core_lands:
+            frontier.open, frontier.proved = OpenCells.of(proved.table[stranded]), proved[~stranded]
+            # Little patience: a hole's edge would otherwise be traced down to the smallest cells.
+            frontier.open.strikes[:] = 2 * self.frame.metric.dim * bool(len(frontier.lost))
 
     def finish(self, reason: str) -> Policy:
         with self.timed("trim"):

@@ -20,16 +20,17 @@ class OpenCells(Rows):
     """Cells with no proof yet, each with the best signal so far."""
 
     table: Table
-    tries: Ints  # searches that found nothing for the centre
-    strikes: Ints  # splits, down this line of cells, made with no such signal in hand
-    parked: Mask  # waiting for chains
+    tries: Ints  # searches that found little or nothing for the centre
+    strikes: Floats  # splits, down this line of cells, made with little or nothing in hand
+    parked: Mask  # waiting until no other cell is open
+    waited: Mask  # has done so since chains were allowed
     best_rate: Floats  # the best rate seen at the centre, for saying why a cell failed
     parent: Ints  # in a refinement, the certified row that this cell would replace
 
     @staticmethod
     def of(table: Table) -> OpenCells:
         zeros = np.zeros(len(table), np.int64)
-        return OpenCells(table, zeros, zeros.copy(), zeros > 0, zeros - np.inf, zeros - 1)
+        return OpenCells(table, zeros, zeros + 0.0, zeros > 0, zeros > 0, zeros - np.inf, zeros - 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +63,7 @@ class Outcome:
 
 @dataclass
 class Frontier:
-    """All that a checkpoint has to hold. The first `locked` proved rows come from an earlier policy and never change."""
+    """All that a checkpoint has to hold. The first `locked` proved rows, of an earlier policy, never change."""
 
     open: OpenCells
     proved: ProvedCells

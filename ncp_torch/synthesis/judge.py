@@ -11,7 +11,7 @@ from ncp_torch.certify.ground import Ground, landing_norms
 from ncp_torch.certify.prover import Bounds, Proofs, Prover, proved_rates
 from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.policy.table import Rows, Table
-from ncp_torch.search.scout import Proposal
+from ncp_torch.search.scout import FAIR_PEAK, Proposal
 
 # The fit assumed for a cell whose centre does well, where the bounds cannot say more.
 _BLIND_FIT = 0.4
@@ -27,23 +27,23 @@ class Trial(Rows):
     rates: Floats
     fit: Floats  # about the share of the cell's size that the signal can serve; 0 or less if not even the centre
     blind: Mask  # the bounds were lost before the duration that search had in mind
+    margin: Floats  # by how much the centre alone beats the target, at its best duration
     center_rate: Floats
 
     @property
     def merit(self) -> Floats:
         """Orders the signals of one cell."""
-        return np.where(
-            self.passed, 10 + np.arcsinh(self.rates) / 100, np.minimum(self.fit, 1) * np.where(self.blind, 1e-3, 1)
-        )
+        worth = np.where(self.passed, 2 + np.arcsinh(self.rates) / 50, np.minimum(self.fit, 1))
+        discount = np.where(self.blind, 1e-3, FAIR_PEAK / np.clip(self.proofs.peak, FAIR_PEAK, 1e6))
+        return np.where(worth > 0, worth * discount, worth)
 
     def improve(self, rows: Ints, other: Trial) -> None:
         """`other` holds one or more runs of the cells `rows`."""
         for first in range(0, len(other), max(len(rows), 1)):
             run = other[first : first + len(rows)]
-            center_rate = np.maximum(self.center_rate[rows], run.center_rate)
+            run.center_rate[:] = self.center_rate[rows] = np.maximum(self.center_rate[rows], run.center_rate)
             better = run.merit > self.merit[rows]
             self[rows[better]] = run[better]
-            self.center_rate[rows] = center_rate
 
 
 @dataclass(frozen=True)
@@ -64,13 +64,17 @@ class Judge:
             rates = proved_rates(bounds.ratio, durations)
             fast = rates >= targets[:, None]
             passes = self.lands(table, bounds, fast)
+            calmest = np.where(passes, bounds.peak, np.inf).min(-1, keepdims=True)
+            calm = passes & (bounds.peak <= np.maximum(2 * calmest, FAIR_PEAK))
             margin = decay - bounds.center_ratio
             fit = np.where(margin > 0, margin / np.maximum(bounds.ratio - bounds.center_ratio, 1e-12), margin)
             fit = np.nan_to_num(np.minimum(fit, self._landing_fit(bounds, fast & ~passes, margin > 0)), nan=-np.inf)
             center_rate = np.nan_to_num(-np.log(bounds.center_ratio) / durations, nan=-np.inf).max(-1)
         passed = passes.any(-1)
+        preference = np.where(passes, durations, -np.inf) if self.longest else np.where(calm, rates, -np.inf)
+        promise = np.where(fit > 0, fit / np.clip(bounds.peak, FAIR_PEAK, 1e6), fit)
         choice = np.where(
-            passed, np.where(passes, durations if self.longest else rates, -np.inf).argmax(-1), fit.argmax(-1)
+            passed, preference.argmax(-1), promise.argmax(-1)
         )
         best = fit[rows, choice]
         blind = ~passed & (best <= 0) & (proposal.fit > 0) & ~np.isfinite(bounds.ratio[rows, proposal.steps - 1])
@@ -78,7 +82,8 @@ class Judge:
             np.where(blind, proposal.steps - 1, choice),
             np.where(blind, np.minimum(proposal.fit, _BLIND_FIT), best),
         )
-        return Trial(table[rows], bounds.at(choice + 1), passed, rates[rows, choice], best, blind, center_rate)
+        margin = np.where(blind, 1, np.where(fit > 0, margin, np.minimum(margin, 0)).max(-1))
+        return Trial(table[rows], bounds.at(choice + 1), passed, rates[rows, choice], best, blind, margin, center_rate)
 
     def lands(self, table: Table, bounds: Bounds, asked: Mask) -> Mask:
         """Which of the asked durations land on the ground."""

@@ -57,6 +57,8 @@ class SynthesisModule(LightningModule):
             self.stop_reason = self.stop_reason or f"its {settings.max_seconds:g} s were spent"
         if len(self.rows) and len(frontier.open) + len(frontier.proved) > settings.max_cells:
             self.stop_reason = self.stop_reason or f"it passed its budget of {settings.max_cells} cells"
+        if len(self.rows):
+            self.stop_reason = self.stop_reason or getattr(campaign.scout.stepper.system, "exhausted", "")
         self.stop_reason = next(filter(None, self._gathered(self.stop_reason)), "")
         if self.stop_reason or not len(self.rows):
             self.rows = self.rows[:0]
@@ -75,7 +77,8 @@ class SynthesisModule(LightningModule):
         trial = campaign.seed(cells, context)
         rows = np.flatnonzero(campaign.worth_polishing(trial))
         if len(rows) and campaign.settings.iterations:
-            best, targets = trial[rows], campaign.targets(cells[rows], trial[rows])
+            best = trial[rows]
+            targets = campaign.ambitions(best, campaign.targets(cells[rows]))
             proposal = Proposal(best.table, best.proofs.steps, best.fit)
             if objective := campaign.tools.search.objective(proposal, targets, context):
                 with campaign.timed("optimise"):

@@ -10,13 +10,14 @@ from ncp_torch.policy.table import Table
 
 # Children get signals of their own, so they need not shrink by the whole of the parent's shortfall.
 _BOLDNESS = 0.75
+_NARROWING = 0.25
 
 
 def blame(prover: Prover, table: Table, steps: Ints) -> Floats:
     """(n, d): each axis's share of a cell's bound, found by narrowing that axis and bounding again."""
     metric, (count, dim) = prover.terms.frame.metric, table.radii.shape
     rows = np.tile(np.arange(count), dim + 1)
-    narrowed = table[rows].replace(radii=(table.radii * (1 - np.eye(dim + 1, dim, -1)[:, None] / 2)).reshape(-1, dim))
+    narrowed = table[rows].replace(radii=(table.radii * (1 - np.eye(dim + 1, dim, -1)[:, None] * (1 - _NARROWING))).reshape(-1, dim))
     bounds = prover.bound(narrowed, steps[rows])
     place = np.arange(len(rows)), steps[rows] - 1
     widths = table.radii * np.linalg.norm(metric.weight, axis=0)
@@ -30,7 +31,11 @@ def blame(prover: Prover, table: Table, steps: Ints) -> Floats:
         gains = np.maximum(
             np.where(np.isfinite(whole)[:, None], 1 - parts / whole[:, None], parts.min(-1)[:, None] / parts), 0
         )
-    gains = np.where(np.isfinite(gains), gains, 0) + 1e-3 * widths / widths.max(-1, keepdims=True)
+    gains = np.where(np.isfinite(gains), gains, 0)
+    # Narrowing every axis would gain at least this much. What is missing lies behind a saturated bound, such as
+    # that of a sine over a wide angle, so the widest axes answer for it.
+    missing = np.maximum(1 - _NARROWING - gains.sum(-1, keepdims=True), 1e-3)
+    gains += missing * widths / widths.sum(-1, keepdims=True)
     return gains / gains.sum(-1, keepdims=True)
 
 
