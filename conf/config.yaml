@@ -18,3 +18,6 @@ hydra:
     dir: multirun/${now:%Y-%m-%d}/${now:%H-%M-%S.%f}
   job:
     name: ncp-torch
+  callbacks:
+    summary:
+      _target_: ncp_torch.cli.sweep.Summary

@@ -28,7 +28,7 @@ def system_from(section: dict[str, Any]) -> System:
             "A system with `dynamics` is needed, got none. Pass experiment=NAME or system=NAME (see `ncp-torch list`), "
             "or system=FILE.yaml for your own."
         )
-    arguments = _system_arguments(section)
+    arguments = system_arguments(section)
     try:
         dynamics = _bound(_named_object(reference), section["params"], reference)
     except NcpError:
@@ -51,7 +51,7 @@ def system_from(section: dict[str, Any]) -> System:
     return ncp.System(dynamics, **{"name": reference.replace(":", ".").rpartition(".")[2]} | arguments)
 
 
-def _system_arguments(section: dict[str, Any]) -> dict[str, Any]:
+def system_arguments(section: dict[str, Any]) -> dict[str, Any]:
     arguments = given({key: section[key] for key in ("name", "state_dim", "state_names", "input_names")})
     if given(section["inputs"]):
         arguments["inputs"] = box_from(section["inputs"], "system.inputs")

@@ -92,7 +92,9 @@ def norm_from(value: Any, system: System | None) -> Any:
     fields = given(value)
     costs = {key: numbers(fields[key], f"norm.{key}") for key in _LQR_KEYS if key in fields}
     if not costs:
-        return Norm(fields.get("order", "max"), numbers(fields["weight"], "norm.weight") if "weight" in fields else None)
+        return Norm(
+            fields.get("order", "max"), numbers(fields["weight"], "norm.weight") if "weight" in fields else None
+        )
     if len(costs) < len(fields) or system is None:
         raise InputError(
             f"A norm has order and weight, or the LQR costs of a system, got {fields}. Keep one pair of keys."

@@ -53,6 +53,48 @@ class SystemConfig:
     region: RegionConfig = field(default_factory=RegionConfig)
 
 
+@dataclass
+class RefineConfig:
+    share: float = 1.0
+    seconds: float | None = None
+
+
+@dataclass
+class CellConfig:
+    """One triple for `expand` to add, in place of a search."""
+
+    center: Any = None
+    radius: Any = None
+    signal: Any = None
+
+
+@dataclass
+class SimulateConfig:
+    """Without `states`, `count` starts are spread over the certified set."""
+
+    states: Any = None
+    count: int = 9
+    duration: float | None = None
+
+
+@dataclass
+class DataConfig:
+    """The columns of the logs, and what is known about them."""
+
+    time: str | None = None
+    trajectory: str | None = None
+    states: Any = None
+    inputs: Any = None
+    noise: Any = None
+    speed: Any = None
+
+
+@dataclass
+class ExportConfig:
+    format: str = "all"
+    name: str = "ncp"
+
+
 #: The fields of `Settings` that are config keys. The run folder is Hydra's to choose.
 SETTING_KEYS = tuple(setting.name for setting in dataclasses.fields(Settings) if setting.name != "output")
 
@@ -83,9 +125,14 @@ class Config(_SettingsConfig):
     trainer: dict[str, Any] = field(
         default_factory=lambda: {"accelerator": "cpu", "devices": 1, "strategy": "auto", "num_nodes": 1}
     )
-    threads: int | None = None
     plots: bool = True
     policy: str | None = None
+    logs: Any = None
+    refine: RefineConfig = field(default_factory=RefineConfig)
+    cell: CellConfig = field(default_factory=CellConfig)
+    simulate: SimulateConfig = field(default_factory=SimulateConfig)
+    data: DataConfig = field(default_factory=DataConfig)
+    export: ExportConfig = field(default_factory=ExportConfig)
 
 
 def register() -> None:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 import hashlib
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 from omegaconf import OmegaConf
 from omegaconf.errors import ConfigAttributeError, ConfigKeyError, OmegaConfBaseException
@@ -21,22 +21,40 @@ from ncp_torch.cli.values import unknown_key
 from ncp_torch.cli.yaml_file import read_yaml
 from ncp_torch.errors import InputError
 
-_SUFFIXES = (".yaml", ".yml")
+_GROUPS, _SUFFIXES = ("system", "experiment"), (".yaml", ".yml")
+_PATH_KEYS = ("policy", "resume", "logs", "system.dynamics", "hydra.run.dir", "hydra.sweep.dir")
 _SYSTEM_KEYS = [field.name for field in dataclasses.fields(schema.SystemConfig)]
 _RUN_KEYS = [field.name for field in dataclasses.fields(schema.Config)]
 
 
 def with_user_files(overrides: Sequence[str]) -> list[str]:
-    """The overrides, with each file replaced by the name that Hydra now knows it by."""
+    """The overrides, with each file replaced by the name that Hydra now knows it by, and with odd paths quoted."""
     rewritten = []
     for override in overrides:
         group, _, text = override.lstrip("+").partition("=")
-        if group in ("system", "experiment") and not text.startswith("{"):
+        if group in _GROUPS and not text.startswith("{"):
             names = _listed(text)
             choices = [choice_for(group, name) for name in names]
             override = f"{group}={text if choices == names else ','.join(choices)}"
+        elif group in _PATH_KEYS and not _parses(override):
+            override = f"{group}={QuotedString(text, Quote.single).with_quotes()}"
         rewritten.append(override)
     return rewritten
+
+
+def typed_names(overrides: Sequence[str]) -> dict[str, str]:
+    """From each choice that `with_user_files` makes up, back to the file as the user named it."""
+    parts = (override.lstrip("+").partition("=") for override in overrides)
+    files = [(group, name) for group, _, text in parts if group in _GROUPS for name in _listed(text)]
+    return {f"{group}={_choice_name(Path(name).expanduser())}": f"{group}={name}" for group, name in files}
+
+
+def _parses(override: str) -> bool:
+    try:
+        OverridesParser.create().parse_override(override)
+    except HydraException:
+        return False
+    return True
 
 
 def _listed(text: str) -> list[str]:
@@ -56,14 +74,17 @@ def choice_for(group: str, name: str) -> str:
     path = Path(name).expanduser()
     if path.suffix.lower() not in _SUFFIXES:
         return name
-    stem = re.sub(r"\W", "_", path.stem, flags=re.ASCII)
-    choice = f"{stem}-{hashlib.sha256(bytes(path.resolve())).hexdigest()[:6]}"
     try:
         node = _as_config(read_yaml(path), path, group)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
-    ConfigStore.instance().store(group=group, name=choice, node=node, package="_global_")
-    return choice
+    ConfigStore.instance().store(group=group, name=_choice_name(path), node=node, package="_global_")
+    return _choice_name(path)
+
+
+def _choice_name(path: Path) -> str:
+    """Unlike any shipped name, and a plain word to Hydra whatever the path holds."""
+    return f"file_{hashlib.sha256(bytes(path.resolve())).hexdigest()[:12]}"
 
 
 def _as_config(fields: dict[str, Any], path: Path, group: str) -> dict[str, Any]:

@@ -1,0 +1,124 @@
+"""The commands that work on a model. Each checks what it can before torch is imported, and returns its exit status."""
+
+from __future__ import annotations
+
+import sys
+import time
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import ncp_torch as ncp
+from ncp_torch.arrays import positive
+from ncp_torch.cli import logs
+from ncp_torch.cli.dynamics import system_from
+from ncp_torch.cli.experiment import experiment_from, norm_from, problem_from, settings_from
+from ncp_torch.cli.job import POLICY_NAME, Job
+from ncp_torch.cli.values import given, numbers, region_from
+from ncp_torch.errors import InputError, NcpWarning
+from ncp_torch.files import write_atomically
+
+if TYPE_CHECKING:
+    from ncp_torch.policy.policy import Policy
+    from ncp_torch.systems.system import System
+
+
+def synthesize(job: Job) -> int:
+    experiment = experiment_from(job.config)
+    from ncp_torch.synthesis.api import run_synthesis
+
+    run = run_synthesis(experiment.system, experiment.region, **experiment.options, output=job.folder)
+    return job.conclude(run, experiment.system)
+
+
+def verify(job: Job) -> int:
+    path = job.policy_path()
+    verdict = logs.verdict(job) if job.config["logs"] else ncp.verify(path, system_from(job.config["system"]))
+    if not verdict:
+        print(verdict, file=sys.stderr)
+        return 1
+    from ncp_torch.report.summary import guarantee_lines
+
+    policy = ncp.load_policy(path)
+    print("\n".join([*guarantee_lines(policy), str(verdict)]))
+    if job.config["require_full"] and policy.certificate.coverage < 1:
+        raise ncp.NotCertifiedError("require_full is set, but part of the region is not certified. Expand the policy.")
+    return 0
+
+
+def refine(job: Job) -> int:
+    policy, system, options = _continued(job)
+    from ncp_torch.synthesis.incremental import run_refinement
+
+    return job.conclude(run_refinement(policy, system, **job.config["refine"], **options), system)
+
+
+def expand(job: Job) -> int:
+    if given(job.config["cell"]):
+        return _add_cell(job)
+    policy, system, options = _continued(job)
+    region = region_from(job.config["region"], job.config["system"]["region"])
+    from ncp_torch.synthesis.incremental import run_expansion
+
+    return job.conclude(run_expansion(policy, system, region, **options), system)
+
+
+def _add_cell(job: Job) -> int:
+    triple = {key: numbers(value, f"cell.{key}") for key, value in given(job.config["cell"]).items()}
+    if len(triple) < 3:
+        raise InputError(f"A cell is a triple, got {triple}. Set cell.center, cell.radius and cell.signal.")
+    old, system, _ = _continued(job)
+    from ncp_torch.synthesis.incremental import add_cell
+
+    began = time.perf_counter()
+    policy = add_cell(old, system, **triple)
+    job.save(policy, system, {"seconds": time.perf_counter() - began})
+    if job.config["plots"]:
+        job.plot(policy, system)
+    print(f"The cell was accepted. The new policy is {job.folder / POLICY_NAME}")
+    return 0
+
+
+def _continued(job: Job) -> tuple[Policy, System, dict[str, Any]]:
+    """The policy to build on, its system, and the keywords for the library."""
+    path, settings, problem = job.kept_policy_path(), settings_from(job.config), problem_from(job.config)
+    system = system_from(job.config["system"])
+    policy = ncp.load_policy(path)
+    job.require_terms_of(policy, problem)
+    same = {"norm": norm_from(job.config["norm"], system), "dt": problem["dt"]}
+    return policy, system, settings | same | {"output": job.folder}
+
+
+def simulate(job: Job) -> int:
+    path, asked = job.policy_path(), job.config["simulate"]
+    starts = None if asked["states"] is None else numbers(asked["states"], "simulate.states")
+    duration = None if asked["duration"] is None else positive(asked["duration"], "simulate.duration")
+    system, policy = system_from(job.config["system"]), ncp.load_policy(path)
+    from ncp_torch.certify.verify import system_mismatches
+    from ncp_torch.report import loops
+
+    starts = loops.spread_starts(policy, asked["count"]) if starts is None else starts
+    result = ncp.simulate(policy, system, starts, duration) if duration else loops.until_settled(policy, system, starts)
+    write_atomically(job.folder / "trajectories.csv", loops.as_table(policy, result))
+    if job.config["plots"]:
+        loops.save_figures(policy, result, job.folder)
+    if differences := system_mismatches(policy.frame, system):
+        warnings.warn(f"The guarantee is for another system: {differences[0]}", NcpWarning, stacklevel=1)
+    under = (result.norms <= result.envelopes).all(-1)[result.certified]
+    print(f"Simulated {len(result.norms)} closed loop(s) up to t = {result.times[-1]:.4g}.")
+    print(f"{len(under)} start on certified ground, and {int(under.sum())} of those stay under the certified envelope.")
+    print(f"The largest final norm is {result.norms[:, -1].max():.4g}. The files are in {job.folder}")
+    return 0
+
+
+def export(job: Job) -> int:
+    path, asked = job.policy_path(), job.config["export"]
+    if asked["format"] not in ("c", "csv", "all"):
+        raise InputError(f"export.format must be c, csv or all, got {asked['format']!r}. Choose one of those.")
+    policy = ncp.load_policy(path)
+    if asked["format"] != "csv":
+        ncp.export_c(policy, job.folder / "policy.c", asked["name"])
+        print(f"Wrote {job.folder / 'policy.c'}")
+    if asked["format"] != "c":
+        ncp.export_csv(policy, job.folder / "cells.csv")
+        print(f"Wrote {job.folder / 'cells.csv'}")
+    return 0

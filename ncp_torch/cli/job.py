@@ -1,0 +1,135 @@
+"""One command with its config, and the files that it leaves in its folder."""
+
+from __future__ import annotations
+
+import signal
+import sys
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from omegaconf import OmegaConf
+
+import ncp_torch as ncp
+from ncp_torch.arrays import as_vector
+from ncp_torch.errors import InputError, MissingFileError, NcpWarning
+from ncp_torch.files import write_atomically
+from ncp_torch.report.gather import REPORT_NAME
+
+if TYPE_CHECKING:
+    from ncp_torch.policy.policy import Policy
+    from ncp_torch.synthesis.training import Run
+    from ncp_torch.systems.system import System
+
+POLICY_NAME = "policy.safetensors"
+
+
+@dataclass(frozen=True)
+class Job:
+    """`overrides` are as the user typed them. `sweep` tells the launches that shared a folder apart."""
+
+    command: str
+    config: dict[str, Any]
+    overrides: list[str]
+    folder: Path
+    sweep: str | None = None
+
+    def typed(self, key: str) -> bool:
+        """Whether the command line itself sets `key`, or anything below it."""
+        return any(text.lstrip("+").startswith((f"{key}=", f"{key}.")) for text in self.overrides)
+
+    def policy_path(self) -> Path:
+        """`policy` names a file, or the folder of a run."""
+        if not self.config["policy"]:
+            raise InputError(f"{self.command} needs a policy, got none. Pass policy=FOLDER/{POLICY_NAME}.")
+        path = Path(self.config["policy"]).expanduser()
+        path = path / POLICY_NAME if path.is_dir() else path
+        if not path.is_file():
+            raise MissingFileError(f"There is no policy file at {path}. Name the {POLICY_NAME} that a run wrote.")
+        return path
+
+    def kept_policy_path(self) -> Path:
+        """The path of a policy that this job builds on, and so must leave as it is."""
+        path, target = self.policy_path(), self.folder / POLICY_NAME
+        if target.exists() and target.samefile(path):
+            raise InputError(
+                f"{self.command} never overwrites its input, but the run folder {self.folder} holds {path}. "
+                "Choose another folder with hydra.run.dir=..."
+            )
+        return path
+
+    def require_terms_of(self, policy: Policy, problem: dict[str, Any]) -> None:
+        """A job that builds on a policy keeps its terms. One that is typed and differs is refused, not ignored."""
+        claim = policy.certificate
+        own = {"rate": claim.rate, "epsilon": policy.frame.epsilon.tolist(), "gains": policy.gains is not None}
+        own |= {"disturbance": claim.disturbance or 0, "measurement_error": claim.measurement_error or 0}
+        own["horizon"] = policy.dt * policy.signals.shape[1]
+        for key, value in own.items():
+            if not self.typed(key) or problem[key] is None:
+                continue
+            asked = as_vector(problem[key], key, len(policy.frame.x_star))
+            # A horizon is cut to whole knots, and refinement may have raised the rate.
+            room = {"horizon": (0, policy.dt * (1 - 1e-6)), "rate": (claim.rate, 0)}.get(key, (0, 0))
+            excess, rounding = asked - np.asarray(value, float), 1e-9 * np.abs(asked)
+            if np.any(excess < -room[0] - rounding) or np.any(excess > room[1] + rounding):
+                raise InputError(
+                    f"{self.command} keeps the policy's {key}, {value}, got {key}={problem[key]}. "
+                    "Drop that key, or make a new policy."
+                )
+
+    def save(self, policy: Policy, system: System | None, record: dict[str, Any]) -> None:
+        """`record` is what the report says about the run, as opposed to the policy."""
+        from ncp_torch.report.summary import as_json, guarantee_lines, policy_report
+
+        policy.save(self.folder / POLICY_NAME)
+        origin = {"command": self.command, "overrides": self.overrides} | ({"sweep": self.sweep} if self.sweep else {})
+        write_atomically(self.folder / REPORT_NAME, as_json(policy_report(policy, system) | record | origin))
+        write_atomically(self.folder / "config.yaml", OmegaConf.to_yaml(_uninterpolated(self.config)))
+        print("\n".join(guarantee_lines(policy)), flush=True)
+
+    def conclude(self, run: Run, system: System) -> int:
+        """Write a run's files, the policy first, and return the exit status. Other ranks leave that to the first."""
+        if not run.primary:
+            return 0
+        from ncp_torch.report.summary import run_record
+
+        self.save(run.policy, system, run_record(run, system))
+        stop = next((number for number in (signal.SIGINT, signal.SIGTERM) if number.name in run.stop_reason), 0)
+        if self.config["plots"]:
+            self.plot(run.policy, None if stop else system)
+        print(
+            f"It took {run.seconds:.1f} s. The policy, its report and the other files are in {self.folder}", flush=True
+        )
+        if stop:
+            print(f"To continue, repeat the command with resume={self.folder}", file=sys.stderr)
+        run.checked(self.config["require_full"])
+        return stop and 128 + stop
+
+    def plot(self, policy: Policy, system: System | None) -> None:
+        """Without a system, only the cells are drawn."""
+        from ncp_torch.report import cells, loops, style
+
+        style.save(cells.cells_figure(policy), self.folder / "cells.png")
+        # Pictures are no reason to spend a simulator's budget.
+        if system is None or getattr(system, "budget", None) is not None:
+            for name in loops.FIGURES:
+                (self.folder / name).unlink(missing_ok=True)
+            return
+        starts = loops.spread_starts(policy, self.config["simulate"]["count"])
+        try:
+            trajectories = loops.until_settled(policy, system, starts)
+        except ncp.NcpError as error:
+            warnings.warn(f"The closed loops were not drawn. {error}", NcpWarning, stacklevel=1)
+            return
+        loops.save_figures(policy, trajectories, self.folder)
+
+
+def _uninterpolated(value: Any) -> Any:
+    """Resolved text that holds `${` must read back as itself."""
+    if isinstance(value, dict):
+        return {key: _uninterpolated(entry) for key, entry in value.items()}
+    if isinstance(value, list):
+        return [_uninterpolated(entry) for entry in value]
+    return value.replace("${", r"\${") if isinstance(value, str) else value

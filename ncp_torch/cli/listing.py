@@ -1,0 +1,34 @@
+"""`ncp-torch list`: the shipped systems and experiments, read from their YAML files alone."""
+
+from __future__ import annotations
+
+from importlib import resources
+from typing import Any
+
+import yaml
+
+from ncp_torch.cli.schema import CONFIG_MODULE
+from ncp_torch.report.tables import markdown
+
+
+def shipped(group: str) -> dict[str, dict[str, Any]]:
+    files = [file for file in (resources.files(CONFIG_MODULE) / group).iterdir() if file.name.endswith(".yaml")]
+    return dict(sorted((file.name.removesuffix(".yaml"), yaml.safe_load(file.read_bytes())) for file in files))
+
+
+def listing() -> str:
+    experiments = {
+        name: [entry.get("override /system") for entry in fields["defaults"] if isinstance(entry, dict)]
+        for name, fields in shipped("experiment").items()
+    }
+    rows = [
+        {
+            "system": name,
+            "states": fields["state_dim"],
+            "inputs": len(fields["inputs"]["lower"]),
+            "experiments": ", ".join(experiment for experiment, systems in experiments.items() if name in systems),
+            "description": fields["description"],
+        }
+        for name, fields in shipped("system").items()
+    ]
+    return f"{markdown(rows, list(rows[0]))}\n\nRun one with: ncp-torch synthesize experiment=NAME"

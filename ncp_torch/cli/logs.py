@@ -1,0 +1,85 @@
+"""The commands that work on logged trajectories: `from-data`, and `verify` against logs."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import ncp_torch as ncp
+from ncp_torch.cli.dynamics import system_arguments
+from ncp_torch.cli.experiment import norm_from, problem_from
+from ncp_torch.cli.job import Job
+from ncp_torch.cli.values import given, numbers, region_from
+from ncp_torch.errors import InputError
+
+if TYPE_CHECKING:
+    from ncp_torch.certify.verify import Verdict
+    from ncp_torch.data.record import DataRun
+
+
+def from_data(job: Job) -> int:
+    run = _added(job) if job.config["policy"] else _fresh(job)
+    from ncp_torch.report import gaps, style
+
+    for note in run.notes:
+        print(note)
+    if run.policy is not None:
+        keys = ("seconds", "phase_seconds", "samples", "trajectories", "shortfall", "notes")
+        job.save(run.policy, None, {key: getattr(run, key) for key in keys})
+    run.gaps.write_csv(job.folder / "next_starts.csv")
+    if job.config["plots"]:
+        style.save(gaps.gaps_figure(run.gaps), job.folder / "gaps.png")
+        if run.policy is not None:
+            job.plot(run.policy, None)
+    if run.shortfall:
+        print("The starts that are most worth recording next are in next_starts.csv.")
+    print(f"It took {run.seconds:.1f} s for {run.samples:,} samples. The files are in {job.folder}", flush=True)
+    run.checked(job.config["require_full"])
+    return 0
+
+
+def verdict(job: Job) -> Verdict:
+    return ncp.verify_logs(job.policy_path(), _paths(job), **_columns(job))
+
+
+def _fresh(job: Job) -> DataRun:
+    config, paths = job.config, _paths(job)
+    for key in ("lipschitz", "rate"):
+        if config[key] is None:
+            raise InputError(f"from-data needs `{key}`, got none. Add {key}=NUMBER.")
+    problem, system = given(problem_from(config)), system_arguments(config["system"])
+    if problem.pop("gains") or "disturbance" in problem:
+        raise InputError("Logs support neither gains nor a disturbance, got one of them. Drop it, or see data.noise.")
+    known = {
+        key: numbers(value, f"data.{key}") for key in ("noise", "speed") if (value := config["data"][key]) is not None
+    }
+    known |= given({"input_bounds": system.get("inputs"), "norm": norm_from(config["norm"], None)})
+    known |= {key: system[key] for key in ("equilibrium", "periods") if key in system}
+    region = region_from(config["region"], config["system"]["region"])
+    from ncp_torch.data.api import run_from_data
+
+    return run_from_data(paths, lipschitz=config["lipschitz"], region=region, **problem, **known, **_columns(job))
+
+
+def _added(job: Job) -> DataRun:
+    path, paths, problem = job.kept_policy_path(), _paths(job), problem_from(job.config)
+    for key in ("lipschitz", "region", "norm", "dt", "data.noise", "data.speed"):
+        if job.typed(key):
+            raise InputError(f"Adding logs keeps the policy's own {key}, got a new one. Drop {key}, or drop `policy`.")
+    policy = ncp.load_policy(path)
+    job.require_terms_of(policy, problem)
+    from ncp_torch.data.api import run_add_data
+
+    return run_add_data(policy, paths, **_columns(job))
+
+
+def _paths(job: Job) -> list[Path]:
+    if not (logs := job.config["logs"]):
+        raise InputError(f"{job.command} needs logs, got none. Pass logs=FILE, logs=FOLDER or logs=[FILE,FILE].")
+    return [Path(str(entry)).expanduser() for entry in (logs if isinstance(logs, list) else [logs])]
+
+
+def _columns(job: Job) -> dict[str, Any]:
+    """Names stay text, even those that look like numbers."""
+    names = given({key: job.config["data"][key] for key in ("time", "trajectory", "states", "inputs")})
+    return {key: [*map(str, name)] if isinstance(name, list) else str(name) for key, name in names.items()}

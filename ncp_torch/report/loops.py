@@ -1,0 +1,152 @@
+"""Closed loops: choosing a few to show, and plotting their states, inputs and norms."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ncp_torch.arrays import Floats, as_floats
+from ncp_torch.geometry.boxes import Boxes
+from ncp_torch.policy.frame import Frame
+from ncp_torch.policy.policy import Policy
+from ncp_torch.policy.simulate import Trajectories, simulate
+from ncp_torch.report.style import INK, UNCERTIFIED, literal, panels, save
+from ncp_torch.report.tables import as_csv
+from ncp_torch.systems.system import System
+
+FIGURES = ("trajectories.png", "norm.png")
+_FIRST_KNOTS, _MOST_KNOTS = 50, 450
+_MOST_DRAWN = 100
+
+
+def spread_starts(policy: Policy, count: int) -> Floats:
+    """Certified starts, each as far as can be from the equilibrium and from those before it."""
+    frame = policy.frame
+    centers, radii = as_floats(policy.centers, "centers"), as_floats(policy.radii, "radii")
+    rng = np.random.default_rng(0)
+    rows = rng.integers(len(centers), size=4000 + 4 * count)
+    points = frame.chart.principal(centers[rows] + radii[rows] * rng.uniform(-1, 1, radii[rows].shape))
+    region, spots = frame.region_boxes, Boxes(points, points)
+    inside = np.any([spots.within(region[[row]]) for row in range(len(region))], axis=0)
+    points = np.concatenate([frame.x_star[None], points[inside & policy.covers(points).cpu().numpy()]])
+    chosen, distances, scale = [0], np.full(len(points), np.inf), region.hull().radii
+    for _ in range(count):
+        offsets = frame.chart.wrap(points - points[chosen[-1]]) / scale
+        distances = np.minimum(distances, np.linalg.norm(offsets, axis=-1))
+        chosen.append(int(distances.argmax()))
+    return points[chosen[1:]]
+
+
+def until_settled(policy: Policy, system: System, starts: object) -> Trajectories:
+    """Long enough to see the loops settle within the offset, as far as a few hundred knots allow."""
+    knots = max(_FIRST_KNOTS, 2 * policy.signals.shape[1])
+    while True:
+        loops = simulate(policy, system, starts, knots * policy.dt)
+        late = loops.norms[loops.certified, -loops.norms.shape[1] // 6 :]
+        if knots >= _MOST_KNOTS or bool((late <= policy.certificate.offset).all()):
+            return loops
+        knots = min(math.ceil(2.1 * knots), _MOST_KNOTS)
+
+
+def as_table(policy: Policy, loops: Trajectories) -> str:
+    """CSV with a row per loop and time. A row's input is held until the next row; the last repeats the one before."""
+    count, times = loops.norms.shape
+    held = np.minimum(np.arange(times), times - 2)
+    header = ["trajectory", "time", *policy.frame.state_names, *policy.frame.input_names, "norm", "envelope", "cell"]
+    envelopes = torch.where(loops.certified[:, None], loops.envelopes, torch.nan)
+    parts = [loops.times.expand(count, times), loops.states, loops.inputs[:, held], loops.norms, envelopes]
+    values = torch.cat([part.reshape(count * times, -1) for part in parts], 1).tolist()
+    cells = loops.cells[:, held].flatten().tolist()
+    return as_csv([header, *([row // times, *values[row], cells[row]] for row in range(count * times))])
+
+
+def save_figures(policy: Policy, loops: Trajectories, folder: Path) -> None:
+    for name, figure in zip(FIGURES, (trajectories_figure, norm_figure), strict=True):
+        save(figure(policy, loops), folder / name)
+
+
+def trajectories_figure(policy: Policy, loops: Trajectories) -> Figure:
+    frame, times = policy.frame, as_floats(loops.times, "times")
+    states, inputs = _wrapped(frame, loops), as_floats(loops.inputs[:_MOST_DRAWN], "inputs")
+    count = states.shape[2] + inputs.shape[2] + (states.shape[2] > 1)
+    figure, axes = panels(count, 2 if count in (2, 4) else 3, (4.4, 2.9))
+    if states.shape[2] > 1:
+        draw_paths(axes.pop(0), policy, loops)
+    for index, (ax, name) in enumerate(zip(axes, frame.state_names + frame.input_names, strict=True)):
+        ax.set_prop_cycle(color=_colours(loops))
+        if (column := index - states.shape[2]) < 0:
+            ax.plot(times, states[:, :, index].T, linewidth=1)
+        else:
+            ax.plot(times[:-1], inputs[:, :, column].T, linewidth=0.8, drawstyle="steps-post")
+            for bound in (frame.inputs.lower[column], frame.inputs.upper[column]):
+                ax.axhline(bound, color=INK, linewidth=0.8, linestyle=":")
+        ax.set(xlabel="time", ylabel=literal(name), xlim=(0, times[-1]))
+        ax.grid(alpha=0.25)
+    figure.suptitle(f"{literal(frame.name)}: simulated closed loops")
+    return figure
+
+
+def norm_figure(policy: Policy, loops: Trajectories) -> Figure:
+    figure, (ax,) = panels(1, 1, (6.4, 3.8))
+    draw_norms(ax, policy, loops)
+    ax.set_title(f"{literal(policy.frame.name)}: the norm under its certified envelope")
+    return figure
+
+
+def draw_paths(ax: Axes, policy: Policy, loops: Trajectories) -> None:
+    """The loops in the plane of the first two states, each from its dot."""
+    frame = policy.frame
+    for path, colour in zip(_wrapped(frame, loops), _colours(loops), strict=True):
+        ax.plot(path[:, 0], path[:, 1], "o-", color=colour, linewidth=1, markersize=4, markevery=[0])
+    ax.plot(*frame.x_star[:2], "*", color=INK, markersize=9)
+    ax.set(xlabel=literal(frame.state_names[0]), ylabel=literal(frame.state_names[1]))
+    ax.grid(alpha=0.25)
+
+
+def draw_norms(ax: Axes, policy: Policy, loops: Trajectories) -> None:
+    """The envelope that is drawn is that of the farthest certified start, which bounds the others too."""
+    times, claim = as_floats(loops.times, "times"), policy.certificate
+    norms = _drawable(as_floats(loops.norms[:_MOST_DRAWN], "norms"))
+    ax.set_prop_cycle(color=_colours(loops))
+    lines = ax.plot(times, norms.T, linewidth=1)
+    top = np.nanmax(norms, initial=claim.offset)
+    if loops.certified.any():
+        envelope = as_floats(loops.envelopes[loops.certified].amax(0), "envelopes")
+        ax.plot(times, envelope, color=INK, linewidth=2, label="certified envelope of the farthest start")
+        top = max(top, envelope[0])
+    ax.axhline(claim.offset, color=INK, linewidth=1, linestyle="--", label=f"certified offset, {claim.offset:.3g}")
+    for line, certified in zip(lines, loops.certified.tolist(), strict=False):
+        if not certified:
+            line.set_label("start not certified")
+            break
+    bottom = min(claim.offset, float(policy.frame.metric.box_length(policy.frame.epsilon))) / 5
+    ax.set(yscale="log", ylim=(bottom, top * (top / bottom) ** 0.22), xlim=(0, times[-1]))
+    ax.set(xlabel="time", ylabel="distance n(x) from the equilibrium")
+    ax.grid(alpha=0.25)
+    ax.legend(loc="upper right", fontsize="small")
+
+
+def _colours(loops: Trajectories) -> list[object]:
+    """Red is kept for starts that are not certified."""
+    palette = [matplotlib.colormaps["tab10"](index) for index in (0, 1, 2, 4, 5, 6, 7, 8, 9)]
+    certified = loops.certified[:_MOST_DRAWN].tolist()
+    return [palette[row % len(palette)] if holds else UNCERTIFIED for row, holds in enumerate(certified)]
+
+
+def _drawable(values: Floats) -> Floats:
+    """A loop that has blown up ends there, before it overflows the axes."""
+    return np.where(np.abs(values) < 1e30, values, np.nan)
+
+
+def _wrapped(frame: Frame, loops: Trajectories) -> Floats:
+    """States in the window, with a break where one crosses the seam."""
+    states = frame.chart.principal(_drawable(as_floats(loops.states[:_MOST_DRAWN], "states")))
+    jumps = (np.abs(np.diff(states, axis=1)) > frame.chart.period / 2) & (frame.chart.period > 0)
+    states[:, 1:][jumps] = np.nan
+    return states

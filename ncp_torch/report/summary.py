@@ -1,0 +1,99 @@
+"""What a run proved: as the fields of report.json, and as a few plain lines."""
+
+from __future__ import annotations
+
+import dataclasses
+import decimal
+import json
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+import ncp_torch as ncp
+from ncp_torch.arrays import as_floats
+from ncp_torch.errors import NcpError
+from ncp_torch.policy.policy import Policy
+
+if TYPE_CHECKING:
+    from ncp_torch.synthesis.training import Run
+    from ncp_torch.systems.system import System
+
+
+def mean_rates(policy: Policy) -> tuple[float, float]:
+    """The mean of the cells' certified rates: with every cell counting alike, and weighted by its volume."""
+    rates, radii = as_floats(policy.rates, "rates"), as_floats(policy.radii, "radii")
+    return float(rates.mean()), float(np.average(rates, weights=(radii / radii.max(0)).prod(-1)))
+
+
+def policy_report(policy: Policy, system: System | None) -> dict[str, Any]:
+    claim, frame = policy.certificate, policy.frame.to_json()
+    by_cell, by_volume = mean_rates(policy)
+    certificate = {key: value for key, value in dataclasses.asdict(claim).items() if key != "parameters"}
+    return {
+        "system": frame["name"],
+        "cells": len(policy),
+        **{key: certificate.pop(key) for key in ("coverage", "rate", "gain", "offset")},
+        "lowest_cell_rate": float(policy.rates.min()),
+        "mean_rate_by_cell": by_cell,
+        "mean_rate_by_volume": by_volume,
+        "chained_cells": int((policy.rates < claim.rate).sum()),
+        "signals": len(policy.signals),
+        "gains": policy.gains is not None,
+        "horizon": policy.dt * policy.signals.shape[1],
+        "epsilon": frame["core"],
+        **{key: frame[key] for key in ("dt", "norm", "region")},
+        "certificate": certificate | claim.parameters,
+        "paper_formula": _paper_formula(policy, system),
+    }
+
+
+def run_record(run: Run, system: System) -> dict[str, Any]:
+    record = {key: getattr(run, key) for key in ("seconds", "rounds", "phase_seconds", "stop_reason", "shortfall")}
+    simulator = {f"simulator_{key}": getattr(system, key) for key in ("calls", "failures") if hasattr(system, key)}
+    return record | simulator | {"threads": torch.get_num_threads()}
+
+
+def _paper_formula(policy: Policy, system: System | None) -> dict[str, Any]:
+    note = "The paper's formulas for K and c, for comparison. They are not a guarantee."
+    try:
+        constants = ncp.theory.paper_constants(policy, system)
+    except NcpError as error:
+        return {"note": f"{note} {error}", "gain": None, "offset": None}
+    values = {"gain": constants.gain, "offset": constants.offset, "lipschitz": constants.lipschitz}
+    return {"note": note, **values, "lipschitz_source": constants.source}
+
+
+def as_json(report: dict[str, Any]) -> str:
+    """Strict JSON, in which a number that is not finite is null."""
+    finite = json.loads(json.dumps(report), parse_constant=lambda _: None)
+    return json.dumps(finite, indent=2) + "\n"
+
+
+def guarantee_lines(policy: Policy) -> list[str]:
+    """The claim in words. Figures are rounded to the safe side, so that the printed claim is true too."""
+    claim, frame = policy.certificate, policy.frame
+    share = "all" if claim.coverage == 1 else f"{_rounded(100 * claim.coverage, decimal.ROUND_FLOOR)}%"
+    gain, offset = (_rounded(value, decimal.ROUND_CEILING) for value in (claim.gain, claim.offset))
+    order = "max norm" if frame.norm.order == math.inf else f"{frame.norm.order:g}-norm"
+    weighted = "" if frame.norm.weight is None else "weighted "
+    times = "" if claim.kind == "lipschitz" else " and at all times"
+    lines = [
+        f"Certified {share} of the region of {frame.name} with {len(policy):,} cells.",
+        f"From every certified start{times}:",
+        f"    n(x(t)) <= max({gain} exp(-{_rounded(claim.rate, decimal.ROUND_FLOOR)} t) n(x(0)), {offset})",
+        f"where n is the distance from the equilibrium in the {weighted}{order}.",
+    ]
+    for label, bounds in (("a disturbance", claim.disturbance), ("a measurement error", claim.measurement_error)):
+        if bounds and any(bounds):
+            lines.append(f"This allows for {label} of up to {list(bounds)}.")
+    if claim.kind == "enclosure":
+        return [*lines, "This is a proof about the continuous-time model (certificate: enclosure)."]
+    return [*lines, f"It is as true as these assumptions (certificate: {claim.kind}):"] + [
+        f"  - {assumption}" for assumption in claim.assumptions
+    ]
+
+
+def _rounded(value: float, direction: str) -> str:
+    return f"{float(decimal.Context(4, direction).create_decimal(repr(float(value)))):g}"
