@@ -1,7 +1,27 @@
 """Ready-made dynamics `f(x, u, **parameters)`. conf/system/ gives each its bounds, equilibrium and units."""
 
-from ncp_torch.systems.catalogue.oscillators import duffing, van_der_pol
-from ncp_torch.systems.catalogue.pendulums import cartpole, pendulum
-from ncp_torch.systems.catalogue.vehicles import path_tracking, quadrotor, unicycle
+from ncp_torch.systems.catalogue.linkages import acrobot, pendubot, two_link_arm
+from ncp_torch.systems.catalogue.oscillators import double_integrator, duffing, van_der_pol
+from ncp_torch.systems.catalogue.pendulums import ball_and_beam, cartpole, furuta_pendulum, pendulum
+from ncp_torch.systems.catalogue.processes import lotka_volterra, stirred_tank
+from ncp_torch.systems.catalogue.vehicles import kinematic_bicycle, mountain_car, path_tracking, quadrotor, unicycle
 
-__all__ = ["cartpole", "duffing", "path_tracking", "pendulum", "quadrotor", "unicycle", "van_der_pol"]
+__all__ = [
+    "acrobot",
+    "ball_and_beam",
+    "cartpole",
+    "double_integrator",
+    "duffing",
+    "furuta_pendulum",
+    "kinematic_bicycle",
+    "lotka_volterra",
+    "mountain_car",
+    "path_tracking",
+    "pendubot",
+    "pendulum",
+    "quadrotor",
+    "stirred_tank",
+    "two_link_arm",
+    "unicycle",
+    "van_der_pol",
+]

@@ -1,4 +1,4 @@
-"""Forced second-order systems of unit mass."""
+"""A mass that moves along a line under an applied force. The oscillators have unit mass."""
 
 from __future__ import annotations
 
@@ -31,3 +31,14 @@ def van_der_pol(x: Tensor, u: Tensor, *, mu: float = 1.0) -> Tensor:
     """
     position, velocity = x.unbind(-1)
     return torch.stack([velocity, mu * (1 - position**2) * velocity - position + u[..., 0]], dim=-1)
+
+
+def double_integrator(x: Tensor, u: Tensor, *, mass: float = 1.0) -> Tensor:
+    """A free mass.
+
+    Args:
+        x: The position and the velocity.
+        u: The applied force.
+        mass: Its mass.
+    """
+    return torch.stack([x[..., 1], u[..., 0] / mass], dim=-1)

@@ -1,9 +1,11 @@
-"""Pendulums that are to be held upright. Angles are measured from the upright, and units are SI."""
+"""Things to be balanced. A pendulum's angle is measured from the upright, and units are SI."""
 
 from __future__ import annotations
 
 import torch
 from torch import Tensor
+
+from ncp_torch.systems.catalogue.linkages import accelerations
 
 
 def pendulum(
@@ -60,3 +62,53 @@ def cartpole(
     drive = u[..., 0] / total_mass + lever * rate**2 * sin
     tipping = (gravity * sin - cos * drive) / (4 / 3 * half_length - lever * cos**2)
     return torch.stack([velocity, drive - lever * cos * tipping, rate, tipping], dim=-1)
+
+
+def furuta_pendulum(
+    x: Tensor,
+    u: Tensor,
+    *,
+    arm_inertia: float = 0.01,
+    arm_length: float = 0.3,
+    pole_mass: float = 0.1,
+    half_length: float = 0.3,
+    gravity: float = 9.81,
+) -> Tensor:
+    """A thin uniform pole hinged at the tip of an arm that turns about a vertical axis.
+
+    Args:
+        x: The angles of the arm and the pole, then their rates. A positive pole angle leans the way the arm turns.
+        u: The torque on the arm.
+        arm_inertia: Of the arm alone, about its axis.
+        arm_length: From the axis to the hinge.
+        pole_mass: The mass of the pole.
+        half_length: From the hinge to the middle of the pole.
+        gravity: The acceleration of gravity.
+    """
+    _, angle, arm_rate, rate = x.unbind(-1)
+    sin, cos = torch.sin(angle), torch.cos(angle)
+    pole_inertia, coupling = 4 / 3 * pole_mass * half_length**2, pole_mass * arm_length * half_length
+    about_axis = arm_inertia + pole_mass * arm_length**2 + pole_inertia * sin**2
+    whirl = pole_inertia * sin * cos * arm_rate
+    on_arm = u[..., 0] + coupling * sin * rate**2 - 2 * whirl * rate
+    on_pole = pole_mass * gravity * half_length * sin + whirl * arm_rate
+    return torch.stack([arm_rate, rate, *accelerations(about_axis, coupling * cos, pole_inertia, on_arm, on_pole)], -1)
+
+
+def ball_and_beam(
+    x: Tensor, u: Tensor, *, ball_mass: float = 0.05, beam_inertia: float = 0.02, gravity: float = 9.81
+) -> Tensor:
+    """A small solid ball that rolls along a beam, which a motor tilts about its middle.
+
+    Args:
+        x: The ball's distance from the pivot and its velocity, then the beam's slope angle and its rate.
+        u: The torque on the beam.
+        ball_mass: The mass of the ball.
+        beam_inertia: Of the beam, about the pivot.
+        gravity: The acceleration of gravity.
+    """
+    position, velocity, angle, rate = x.unbind(-1)
+    # Two sevenths of a rolling ball's kinetic energy are in its spin.
+    rolling = 5 / 7 * (position * rate**2 - gravity * torch.sin(angle))
+    torque = u[..., 0] - ball_mass * position * (2 * velocity * rate + gravity * torch.cos(angle))
+    return torch.stack([velocity, rolling, rate, torque / (beam_inertia + ball_mass * position**2)], dim=-1)

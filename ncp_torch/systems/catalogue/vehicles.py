@@ -1,4 +1,4 @@
-"""Vehicles in a plane. Units are SI."""
+"""Vehicles in a plane. Units are SI unless stated."""
 
 from __future__ import annotations
 
@@ -55,3 +55,31 @@ def quadrotor(
     lift = (right + left) / mass
     accelerations = [-lift * torch.sin(roll), lift * torch.cos(roll) - gravity, arm / inertia * (right - left)]
     return torch.stack(rates + accelerations, dim=-1)
+
+
+def kinematic_bicycle(x: Tensor, u: Tensor, *, wheelbase: float = 1.0) -> Tensor:
+    """A car whose wheels do not slip, so that it turns only while it moves.
+
+    Args:
+        x: The position of the rear axle (two entries) and the heading.
+        u: The speed of the rear axle and the steering angle.
+        wheelbase: The distance between the axles.
+    """
+    speed, steering = u.unbind(-1)
+    return unicycle(x, torch.stack([speed, speed * torch.tan(steering) / wheelbase], dim=-1))
+
+
+def mountain_car(x: Tensor, u: Tensor, *, power: float = 0.0015, gravity: float = 0.0025) -> Tensor:
+    """A car too weak to climb hills of height sin(3 x) directly.
+
+    This is the flow behind Gymnasium's MountainCarContinuous-v0, without its walls and speed limit. The unit of time
+    is one of its steps.
+
+    Args:
+        x: The position and the velocity.
+        u: The throttle.
+        power: The acceleration at full throttle.
+        gravity: The deceleration on the steepest slope.
+    """
+    position, velocity = x.unbind(-1)
+    return torch.stack([velocity, power * u[..., 0] - gravity * torch.cos(3 * position)], dim=-1)
