@@ -76,7 +76,10 @@ class Lipschitz:
         if self.source == "interval":
             bound = _proved(system, frame, self.tube, self.value)
             return [] if bound <= self.value else [f"lipschitz: claims L = {self.value:.9g}, proved {bound:.9g}."]
-        contradiction = self._contradiction(fastest_parting(system, frame, self.tube), frame)
+        parting = fastest_parting(system, frame, self.tube)
+        if not math.isfinite(parting.estimate):
+            return [f"lipschitz: L cannot be sampled on {_shown(self.tube)}."]
+        contradiction = self._contradiction(parting, frame)
         return [f"lipschitz: {contradiction}."] if contradiction else []
 
     def _contradiction(self, parting: Parting, frame: Frame) -> str:
@@ -103,7 +106,11 @@ class Lipschitz:
         try:
             lower, upper = (as_vector(fields["tube"][end], "tube", len(frame.x_star)) for end in ("lower", "upper"))
             value, source = float(fields["lipschitz"]), fields["source"]
-            if not (math.isfinite(value) and source in SOURCES and np.all(lower < upper)):
+            if not (
+                math.isfinite(value)
+                and source in SOURCES
+                and np.all((lower < upper) & (np.maximum(-lower, upper) < 1e100))
+            ):
                 raise ValueError("L, its source or its tube is out of range")
         except (LookupError, TypeError, ValueError, OverflowError) as error:
             raise PolicyFileError(

@@ -106,10 +106,10 @@ def _apply(node: Expr, *args: _Dual) -> _Dual:
             value, partials = abs(a), [Interval(where(less(0, a.low), 1, -1), where(less(a.high, 0), -1, 1))]
         case "max":
             value = Interval(expr.maximum(a.low, b.low), expr.maximum(a.high, b.high))
-            return value, _either(*args, less(b.high, a.low), less(a.high, b.low))
+            return value, _either(args[0], args[1], less(b.high, a.low), less(a.high, b.low))
         case "min":
             value = Interval(expr.minimum(a.low, b.low), expr.minimum(a.high, b.high))
-            return value, _either(*args, less(a.high, b.low), less(b.high, a.low))
+            return value, _either(args[0], args[1], less(a.high, b.low), less(b.high, a.low))
         case "about" if not args[0][1]:
             return a + Interval.around(0, expr.lift(node.value)), {}
         case "about":

@@ -37,7 +37,9 @@ def sampled_reach(system: System, frame: Frame, starts: Boxes, knots: int, subst
     shares = scattered(count, dim + 2 * system.input_dim + 1)
     places = np.clip(3 * shares[:, :dim] - 1, 0, 1)
     places[np.arange(count), np.arange(count) // 2 % dim] = np.arange(count) % 2
-    early, late = np.split(np.where(shares[:, None, dim:-1] < 0.5, inputs.lower, inputs.upper), 2, axis=-1)
+    early, late = (
+        np.where(part < 0.5, inputs.lower, inputs.upper) for part in np.split(shares[:, None, dim:-1], 2, -1)
+    )
     signals = np.where(np.arange(knots)[:, None] < 2 * knots * shares[:, None, -1:], early, late)
     states = system.paths(starts.lower + places * (starts.upper - starts.lower), signals, frame.dt, substeps)
     states = states[np.isfinite(states).all(-1)]

@@ -18,6 +18,7 @@ from ncp_torch.errors import InputError, InputTypeError, NotCertifiedError
 from ncp_torch.policy.file import read_policy_file
 from ncp_torch.policy.frame import Frame
 from ncp_torch.policy.policy import Policy
+from ncp_torch.policy.state import checked_state
 from ncp_torch.systems.blackbox import BlackBox
 from ncp_torch.systems.fingerprint import fingerprint_mismatch
 from ncp_torch.systems.system import System
@@ -70,7 +71,7 @@ def verify(policy: Policy | str | os.PathLike[str], system: System) -> Verdict:
         if isinstance(prover, LipschitzProver):
             failures += prover.constant.failures(system, policy.frame)
         failures += disproved_claims(policy, prover)
-    if isinstance(system, BlackBox) and system.exhausted:
+    if failures and isinstance(system, BlackBox) and system.exhausted:
         return Verdict((f"simulator: {system.exhausted} before every claim was checked. Raise its budget.",))
     return Verdict(tuple(failures))
 
@@ -78,6 +79,7 @@ def verify(policy: Policy | str | os.PathLike[str], system: System) -> Verdict:
 def opened(policy: Policy | str | os.PathLike[str]) -> tuple[Policy, list[str]]:
     """An altered file still opens here, so that the verdict can name the claim that it breaks."""
     if isinstance(policy, Policy):
+        checked_state(policy.state_dict())
         return policy, []
     contents = read_policy_file(policy)
     failures = [] if contents.intact else ["checksum: the file was altered after it was written."]

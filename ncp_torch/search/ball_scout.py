@@ -30,7 +30,7 @@ class BallScout(Scout):
         self, stepper: Stepper, frame: Frame, substeps: int, arena: Boxes | None, lipschitz: float, tube: Boxes
     ) -> None:
         super().__init__(stepper, frame, substeps, arena)
-        self.arena, self.lipschitz, self.tube = arena, lipschitz, tube
+        self.lipschitz, self.tube = lipschitz, tube
         self._program = functools.cache(self._compiled)
 
     def center_paths(self, centers: Floats, signals: Floats) -> Floats:
@@ -76,7 +76,7 @@ class BallScout(Scout):
     def _compiled(self, arena: Boxes | None) -> Program:
         """One knot's update of the best fit, its duration, and the share of the ball that the tube has room for."""
         metric, chart = self.frame.metric, self.frame.chart
-        names = [expr.variable(name) for name in ["best", "best_steps", "in_tube", "steps", "decay", "ball", "norm", "radius"]]
+        names = expr.vector("register", 8)
         (best, best_steps, in_tube, steps, decay, ball, norm, radius), end = names, expr.vector("end", metric.dim)
 
         def share(margin: Expr, needed: Expr) -> Expr:

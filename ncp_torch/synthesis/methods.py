@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from ncp_torch.certify.enclosure import EnclosureProver
 from ncp_torch.certify.lipschitz import LipschitzProver
 from ncp_torch.certify.lipschitz_constant import Lipschitz, checked_source, tube_for
 from ncp_torch.certify.lipschitz_paths import chosen_substeps
+from ncp_torch.certify.lipschitz_samples import fastest_parting
 from ncp_torch.certify.prover import Prover
 from ncp_torch.certify.terms import Terms
 from ncp_torch.errors import InputError, UnsupportedDynamicsError
@@ -25,6 +27,9 @@ from ncp_torch.systems.blackbox import BlackBox
 from ncp_torch.systems.graph import Graph
 from ncp_torch.systems.system import System
 
+# The default L dt. Theorem 2's radius is largest after about 1 / L.
+_KNOT_GROWTH = 0.4
+
 
 def with_defaults(system: System, options: dict[str, Any]) -> dict[str, Any]:
     """The options, with the choices that suit a black box where they say nothing."""
@@ -39,7 +44,7 @@ def check_request(system: System, settings: Settings, horizon: Any, gains: Any) 
     """Refuse, before any work, what the chosen method cannot do."""
     if settings.certificate == "lipschitz":
         checked_source(settings.lipschitz)
-    elif getattr(settings, "tube", None) is not None:
+    elif settings.tube is not None:
         raise InputError(f"tube={settings.tube!r} is for certificate='lipschitz'. Set that certificate, or drop it.")
     if gains and settings.certificate == "lipschitz":
         raise InputError(
@@ -67,11 +72,25 @@ def graph_for(system: System, settings: Settings) -> Graph | None:
         return None
 
 
+def suited_dt(system: System, terms: Terms, knots: int, settings: Settings) -> float:
+    """The default `dt` of `terms`, shortened where a ball would grow too much in one knot to show any progress."""
+    dt, constant = terms.frame.dt, checked_source(settings.lipschitz)
+    if isinstance(system, BlackBox) and system.dt is not None:
+        return system.dt * max(math.floor(dt / system.dt + 1e-9), 1)
+    if settings.certificate == "enclosure":
+        return dt
+    if isinstance(constant, str):
+        tube = tube_for(system, terms, knots, chosen_substeps(system, terms.frame), settings.tube)
+        constant = fastest_parting(system, terms.frame, tube).rate
+    # Growth far beyond this is a jump, which `prover_from` reports.
+    return float(f"{_KNOT_GROWTH / constant:.1g}") if 1.5 * _KNOT_GROWTH < constant * dt < 1e3 else dt
+
+
 def prover_from(system: System, graph: Graph | None, terms: Terms, knots: int, settings: Settings) -> Prover:
     if settings.certificate == "enclosure":
         return EnclosureProver(graph or system.graph(), terms)
     substeps = chosen_substeps(system, terms.frame)
-    tube = tube_for(system, terms, knots, substeps, getattr(settings, "tube", None))
+    tube = tube_for(system, terms, knots, substeps, settings.tube)
     constant = Lipschitz.found(system, terms.frame, tube, settings.lipschitz)
     return LipschitzProver(system, terms, constant, substeps, repeatable=True)
 

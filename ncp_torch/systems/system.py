@@ -153,7 +153,8 @@ class System:
             Graph.explain(self._field, x, u)
             raise InputError(
                 f"The dynamics must accept x of shape {tuple(x.shape)} and u of shape {tuple(u.shape)}, but raised "
-                f"{type(error).__name__}: {error}. Index the last axis, as in x[..., 0], and check state_dim and inputs."
+                f"{type(error).__name__}: {error}. Index the last axis, as in x[..., 0], and check state_dim and "
+                "inputs."
             ) from error
         if not isinstance(result, Tensor):
             Graph.explain(self._field, x, u)
@@ -182,7 +183,7 @@ class System:
 def scattered(count: int, dim: int) -> Floats:
     """Evenly spread points of the unit cube that depend on no random generator, so they never change."""
     primes = [n for n in range(2, 20 * dim + 20) if all(n % k for k in range(2, n))][:dim]
-    return np.arange(1, count + 1)[:, None] * np.sqrt(primes) % 1
+    return np.arange(1.0, count + 1)[:, None] * np.sqrt(primes) % 1
 
 
 def checked_equilibrium(equilibrium: Any, state_dim: int, inputs: Box) -> tuple[Floats, Floats]:
