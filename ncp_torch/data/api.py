@@ -1,0 +1,228 @@
+"""`from_data`, `add_data` and `verify_logs`: certified policies from logged trajectories."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+import time as clock
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ncp_torch.arrays import positive, show
+from ncp_torch.certify.terms import Terms
+from ncp_torch.certify.verify import Verdict, disproved_claims, opened
+from ncp_torch.data.logs import DEFAULT_KNOTS, Logs, read_logs
+from ncp_torch.data.premises import Premises, contradiction, require_bounded_inputs
+from ncp_torch.data.prover import LogProver
+from ncp_torch.data.record import DataRun
+from ncp_torch.data.runs import certify_logs
+from ncp_torch.data.setting import Request, frame_for, logged_bounds
+from ncp_torch.data.sheet import Columns
+from ncp_torch.errors import InputError, LogFileError
+from ncp_torch.geometry.norm import Norm
+from ncp_torch.geometry.region import Box, Region, as_region
+from ncp_torch.policy.policy import Policy, load_policy, require_policy
+from ncp_torch.synthesis.problem import checked_allowance
+
+Names = Sequence[str] | str
+Path = str | os.PathLike[str]
+
+
+def from_data(
+    logs: Any,
+    *,
+    lipschitz: float,
+    region: Region | list[Box],
+    rate: float,
+    horizon: float | None = None,
+    epsilon: Any = None,
+    equilibrium: Any = None,
+    time: str = "time",
+    trajectory: str | None = None,
+    states: Names = "states",
+    inputs: Names = "inputs",
+    noise: Any = None,
+    measurement_error: Any = None,
+    speed: Any = None,
+    norm: Norm | str | float | None = None,
+    periods: Mapping[int, float] | None = None,
+    input_bounds: Box | None = None,
+    dt: float | None = None,
+    require_full: bool = False,
+    starts_csv: Path | None = None,
+) -> Policy:
+    """Certify a policy from logs and a Lipschitz bound. Gaps are a warning; nothing certified is an error.
+
+    Args:
+        logs: A CSV, TSV or NPZ file, a folder of them, a dict of arrays or tensors, or a list of those.
+        lipschitz: L, a one-sided Lipschitz constant of the dynamics in `norm`.
+        region: The states to certify: a box, a list of boxes, or a ball of the norm.
+        rate: The exponential rate to prove.
+        horizon: The longest signal. The default is 100 steps.
+        epsilon: The half-width of the core, for all states or for each. The default is 2% of the region.
+        equilibrium: The pair (x*, u*). The default is zero.
+        time: The column of time stamps.
+        trajectory: The column that tells trajectories apart. Without it, each file is one trajectory.
+        states: The columns of states. In NPZ files and dicts, one array may hold several.
+        inputs: The columns of inputs. Each row's input is held until the next row.
+        noise: A bound on the error of a logged state, for all states or for each. The default is `measurement_error`.
+        measurement_error: A bound on the error of the state that the running policy reads.
+        speed: A bound on each state's rate of change in the logs. Without it, the claim holds at sample times only.
+        norm: An `ncp.Norm`, or 1, 2, "max" (the default) or "scaled" (max, each state over its range).
+        periods: The period of each periodic state, by index.
+        input_bounds: A box that every logged input must lie in. The default is the range that the logs span.
+        dt: The time between samples. The default comes from the time stamps.
+        require_full: Make gaps an error, not a warning.
+        starts_csv: Where to write the starts most worth recording next, even if nothing is certified.
+    """
+    run = run_from_data(
+        logs, lipschitz=lipschitz, region=region, rate=rate, horizon=horizon, epsilon=epsilon, equilibrium=equilibrium,
+        time=time, trajectory=trajectory, states=states, inputs=inputs, noise=noise, speed=speed, norm=norm,
+        measurement_error=measurement_error, periods=periods, input_bounds=input_bounds, dt=dt,
+    )  # fmt: skip
+    return _with_starts(run, starts_csv).checked(require_full)
+
+
+def run_from_data(
+    logs: Any,
+    *,
+    lipschitz: float,
+    region: Region | list[Box],
+    rate: float,
+    horizon: float | None = None,
+    epsilon: Any = None,
+    equilibrium: Any = None,
+    time: str = "time",
+    trajectory: str | None = None,
+    states: Names = "states",
+    inputs: Names = "inputs",
+    noise: Any = None,
+    measurement_error: Any = None,
+    speed: Any = None,
+    norm: Any = None,
+    periods: Any = None,
+    input_bounds: Any = None,
+    dt: float | None = None,
+) -> DataRun:
+    """`from_data`, with the run's record and without its warning or error."""
+    began = clock.perf_counter()
+    columns, region, rate = Columns.checked(time, trajectory, states, inputs), as_region(region), positive(rate, "rate")
+    horizon, dt = (None if v is None else positive(v, name) for name, v in (("horizon", horizon), ("dt", dt)))
+    read = read_logs(logs, columns, dt, horizon)
+    if not read.knots:
+        raise InputError(f"The horizon must be at least the logs' step, {read.dt:.6g}, got {horizon}. Lengthen it.")
+    frame, dim = frame_for(read, region, epsilon, equilibrium, norm, periods, input_bounds), len(read.state_names)
+    error = checked_allowance(measurement_error, "measurement_error", dim)
+    premises = Premises.checked(lipschitz, error if noise is None else noise, speed, dim)
+    request = Request(columns, horizon or DEFAULT_KNOTS * read.dt, frame.epsilon, input_bounds is not None)
+    return certify_logs(read, Terms(frame, rate, np.zeros(dim), error), premises, request, began)
+
+
+def add_data(
+    policy: Policy | Path,
+    logs: Any,
+    *,
+    time: str | None = None,
+    trajectory: str | None = None,
+    states: Names | None = None,
+    inputs: Names | None = None,
+    require_full: bool = False,
+    starts_csv: Path | None = None,
+) -> Policy:
+    """A new policy that covers all that `policy` does, at the same rate, and what more logs add.
+
+    Args:
+        policy: A policy from `from_data`, or the path of its file. Its earlier logs are not needed.
+        logs: The new logs, in any form that `from_data` takes.
+        time: The column of time stamps. This and the next three default to the names that the policy was made with.
+        trajectory: The column that tells trajectories apart, or "" for none.
+        states: The columns of states.
+        inputs: The columns of inputs.
+        require_full: Make gaps an error, not a warning.
+        starts_csv: Where to write the starts most worth recording next.
+    """
+    run = run_add_data(policy, logs, time=time, trajectory=trajectory, states=states, inputs=inputs)
+    return _with_starts(run, starts_csv).checked(require_full)
+
+
+def run_add_data(policy: Policy | Path, logs: Any, **names: Any) -> DataRun:
+    """`add_data`, with the run's record and without its warning. `names` are its four keywords for columns."""
+    began = clock.perf_counter()
+    policy = load_policy(policy) if isinstance(policy, str | os.PathLike) else policy
+    request, premises, read = _reopened(policy, logs, **names)
+    frame = policy.frame
+    if request.fixed_inputs:
+        require_bounded_inputs(read, frame.inputs)
+    inputs = logged_bounds(read, np.stack([frame.inputs.lower, frame.inputs.upper]))
+    terms = Terms.of(dataclasses.replace(frame, epsilon=request.epsilon, inputs=inputs), policy.certificate)
+    return certify_logs(read, terms, premises, request, began, policy)
+
+
+def verify_logs(
+    policy: Policy | Path,
+    logs: Any,
+    *,
+    time: str | None = None,
+    trajectory: str | None = None,
+    states: Names | None = None,
+    inputs: Names | None = None,
+) -> Verdict:
+    """Prove every claim of a policy from logs again, from those logs and the assumptions that it states.
+
+    Args:
+        policy: A policy from `from_data` or `add_data`, or the path of its file.
+        logs: All the logs that it was made from, in any order and any form that `from_data` takes.
+        time: The column of time stamps. This and the next three default to the names that the policy was made with.
+        trajectory: The column that tells trajectories apart, or "" for none.
+        states: The columns of states.
+        inputs: The columns of inputs.
+    """
+    policy, failures = opened(policy)
+    _, premises, read = _reopened(policy, logs, time, trajectory, states, inputs)
+    claim, table = policy.certificate, policy.table()
+    prover = LogProver(read.samples, Terms.of(policy.frame, claim), premises)
+    if (
+        claim.kind != prover.kind
+        or claim.assumptions != prover.assumptions
+        or claim.disturbance
+        or table.gains is not None
+    ):
+        failures.append("assumptions: the policy claims more, or other things, than logs can prove.")
+    if refuted := contradiction(read, premises, policy.frame):
+        failures.append(f"assumptions: {refuted}")
+    absent = np.setdiff1d(np.arange(len(table)), prover.matches(table, policy.steps.cpu().numpy())[0])
+    if len(absent):
+        failures.append(
+            f"logs: no trajectory plays the signal of cell {absent[0]} from its centre, {show(table.centers[absent[0]])}"
+            f" ({len(absent)} of {len(table)} cells are without one). Pass all the logs that the policy was made from."
+        )
+        return Verdict(tuple(failures))
+    return Verdict((*failures, *disproved_claims(policy, prover)))
+
+
+def _reopened(
+    policy: Policy, logs: Any, time: Any = None, trajectory: Any = None, states: Any = None, inputs: Any = None
+) -> tuple[Request, Premises, Logs]:
+    """What a policy was made with, and logs read to match it."""
+    require_policy(policy)
+    frame = policy.frame
+    request, dim = Request.of(policy), len(frame.x_star)
+    given = {"time": time, "trajectory": trajectory, "states": states, "inputs": inputs}
+    names = dataclasses.asdict(request.columns) | {key: name for key, name in given.items() if name is not None}
+    if isinstance(trajectory, str) and not trajectory:
+        names["trajectory"] = None
+    read = read_logs(logs, Columns.checked(**names), frame.dt, request.horizon)
+    if (len(read.state_names), len(read.input_names)) != (dim, len(frame.u_star)):
+        raise LogFileError(
+            f"The policy has states {frame.state_names} and inputs {frame.input_names}, got {read.state_names} and "
+            f"{read.input_names}. Name as many columns."
+        )
+    return request, Premises.of(policy.certificate.parameters, dim), read
+
+
+def _with_starts(run: DataRun, path: Path | None) -> DataRun:
+    if path is not None:
+        run.gaps.write_csv(path)
+    return run

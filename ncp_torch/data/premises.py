@@ -1,0 +1,127 @@
+"""What a certificate from logs takes on trust, and the checks that the logs do not contradict it."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ncp_torch.arrays import Floats, show
+from ncp_torch.data.logs import Logs
+from ncp_torch.errors import InputError, InputTypeError, LogFileError
+from ncp_torch.geometry.region import Box
+from ncp_torch.policy.frame import Frame
+from ncp_torch.synthesis.problem import checked_allowance
+
+# Logs are rounded when they are written, so only an excess above this share of the core counts as a contradiction.
+_PLAIN_EXCESS = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Premises:
+    """`noise` bounds each logged state's error, and `speed` each state's rate of change along the logs."""
+
+    lipschitz: float
+    noise: Floats
+    speed: Floats | None
+
+    @staticmethod
+    def checked(lipschitz: Any, noise: Any, speed: Any, state_dim: int) -> Premises:
+        if isinstance(lipschitz, bool) or not isinstance(lipschitz, numbers.Real):
+            raise InputTypeError(f"lipschitz must be a number, got {lipschitz!r}. Logs cannot bound L; state it.")
+        if not math.isfinite(lipschitz):
+            raise InputError(f"lipschitz must be finite, got {lipschitz}. State a bound on how fast trajectories part.")
+        bound = None if speed is None else checked_allowance(speed, "speed", state_dim)
+        return Premises(float(lipschitz), checked_allowance(noise, "noise", state_dim), bound)
+
+    @staticmethod
+    def of(parameters: dict[str, Any], state_dim: int) -> Premises:
+        return Premises.checked(
+            parameters.get("lipschitz"), parameters.get("noise"), parameters.get("speed"), state_dim
+        )
+
+    def parameters(self) -> dict[str, Any]:
+        speed = None if self.speed is None else self.speed.tolist()
+        stated = {"lipschitz": self.lipschitz, "source": "given", "noise": self.noise.tolist(), "speed": speed}
+        return stated | {"evidence": "logs"}
+
+    def assumptions(self, frame: Frame) -> tuple[str, ...]:
+        return (
+            f"L = {self.lipschitz:.6g}, as given, is a one-sided Lipschitz constant of f in the policy's norm, for "
+            "every input that is played and wherever a cell or the core can travel.",
+            "The logs come from one time-invariant, undisturbed system, each input held until the next row.",
+            "f(x*, u*) = 0.",
+            f"Each logged state is within {show(self.noise)} of the true one, rounding included; inputs are exact."
+            if self.noise.any()
+            else "Logged states and inputs are exact.",
+            f"Samples were taken exactly {frame.dt:.6g} apart: any jitter is in the time stamps alone.",
+            f"Gain and offset hold at sample times only (multiples of {frame.dt:.6g}), as no speed bound was given."
+            if self.speed is None
+            else f"Logged states change no faster than {show(self.speed)}, so gain and offset hold at all times.",
+        )
+
+
+def require_bounded_inputs(logs: Logs, bounds: Box) -> None:
+    samples = logs.samples
+    outside = (samples.inputs < bounds.lower) | (samples.inputs > bounds.upper)
+    if outside.any():
+        row, axis = divmod(int(outside.argmax()), bounds.dim)
+        raise LogFileError(
+            f"{logs.place(row, 1 + samples.states.shape[1] + axis)}: the input {samples.inputs[row, axis]} is outside "
+            f"its bounds, {bounds.lower[axis]} to {bounds.upper[axis]}. Log the input that was applied, after "
+            "saturation, or widen input_bounds."
+        )
+
+
+def contradiction(logs: Logs, premises: Premises, frame: Frame) -> str:
+    """A place where the logs refute the stated speed or L; empty if none is found, which proves nothing."""
+    return _too_fast(logs, premises, frame) or _parting(logs, premises, frame)
+
+
+def _too_fast(logs: Logs, premises: Premises, frame: Frame) -> str:
+    if premises.speed is None:
+        return ""
+    moves = np.abs(frame.chart.wrap(np.diff(logs.samples.states, axis=0))) - 2 * premises.noise
+    allowed = premises.speed * frame.dt + _PLAIN_EXCESS * frame.epsilon
+    wrong = (moves > allowed) & (logs.samples.remaining[:-1, None] > 0)
+    if not wrong.any():
+        return ""
+    row, axis = divmod(int(np.where(wrong, moves / allowed, 0).argmax()), moves.shape[1])
+    return (
+        f"{logs.place(row + 1, 1 + axis)}: the state changes at {moves[row, axis] / frame.dt:.4g} or more, but speed "
+        f"allows {premises.speed[axis]:.4g}. Raise speed or noise."
+    )
+
+
+def _parting(logs: Logs, premises: Premises, frame: Frame) -> str:
+    """Compares steps from the region that hold the same input, the equilibrium's among them."""
+    samples, metric, hull = logs.samples, frame.metric, frame.region_boxes.hull()
+    principal = frame.chart.principal(samples.states)
+    rows = np.flatnonzero((samples.remaining > 0) & np.all((hull.lower <= principal) & (principal <= hull.upper), -1))
+    if frame.level is not None:
+        rows = rows[metric(principal[rows]) <= frame.level]
+    rows = rows[np.lexsort(samples.inputs[rows].T)]
+    alike = np.all(samples.inputs[rows[1:]] == samples.inputs[rows[:-1]], axis=-1)
+    resting = rows[np.all(samples.inputs[rows] == frame.u_star, axis=-1)]
+    first, second = np.r_[rows[1:][alike], resting], rows[:-1][alike]
+
+    def apart(step: int) -> Floats:
+        others = np.concatenate([samples.states[second + step], np.tile(frame.x_star, (len(resting), 1))])
+        return metric.length(frame.chart.wrap(samples.states[first + step] - others))
+
+    blur = 2 * metric.box_length(premises.noise)
+    before, after = apart(0) + blur, apart(1) - blur
+    allowed = before * math.exp(min(premises.lipschitz * frame.dt, 100))
+    wrong = after > allowed * 1.001 + _PLAIN_EXCESS * metric.box_length(frame.epsilon)
+    if not wrong.any():
+        return ""
+    pair = int(np.where(wrong, after / before, 0).argmax())
+    other = logs.place(second[pair], 1) if pair < len(second) else "the equilibrium"
+    return (
+        f"{logs.place(first[pair], 1)}: this state and {other} get the same input, and part from {before[pair]:.4g} "
+        f"to {after[pair]:.4g} in one step. That needs L >= {math.log(after[pair] / before[pair]) / frame.dt:.4g}, "
+        f"got lipschitz={premises.lipschitz:.6g}. Raise lipschitz or noise, or check the equilibrium."
+    )
