@@ -1,1 +1,1 @@
-"""Bridges to other libraries. Each needs its own extra."""
+"""A policy in other libraries' loops. Each module needs the extra of its own name."""

@@ -36,7 +36,7 @@ def checked_time(t: Any, dt: float) -> tuple[float, float]:
         raise InputError(f"The time t must be finite, got {time}. Check the loop's clock.")
     kind = str(getattr(t, "dtype", "")).removeprefix("torch.")
     rounding = abs(time) * {"float32": 2.0**-22, "float16": 2.0**-9, "bfloat16": 2.0**-6}.get(kind, 2.0**-51)
-    if rounding > dt / 8:
+    if rounding > dt / 50:
         raise InputError(
             f"The time t must resolve the policy's dt={dt:g}, got {t!r}. Count from the start of the run, in float64."
         )

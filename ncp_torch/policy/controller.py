@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from ncp_torch.arrays import Floats, Ints, Mask, show
-from ncp_torch.errors import InputError, NcpWarning, OffTableError
+from ncp_torch.arrays import Floats, Ints, Mask
+from ncp_torch.errors import InputError, NcpWarning
 from ncp_torch.policy.clock import ON_TIME, calls_per_knot, checked_time
+from ncp_torch.policy.off_table import OffTable
 from ncp_torch.policy.policy import Policy, require_policy
 from ncp_torch.policy.rule import checked_states, inputs_like
 from ncp_torch.policy.table import Rows
 
-OFF_TABLE = ("default", "nearest", "raise")
 # With a stated period, a call this share of a knot off its schedule passes as jitter.
 _JITTER = 0.05
 
@@ -46,9 +46,7 @@ class Controller:
 
     def __init__(self, policy: Policy, period: float | None = None, off_table: str = "default") -> None:
         require_policy(policy)
-        if off_table not in OFF_TABLE:
-            raise InputError(f"off_table must be one of {OFF_TABLE}, got {off_table!r}. Choose one of those.")
-        self._policy, self._off_table, self._frame = policy, off_table, policy.frame
+        self._policy, self._off_table, self._frame = policy, OffTable(off_table), policy.frame
         self._period = None if period is None else policy.dt / calls_per_knot(period, policy.dt)
         # Build the index now, not in the first period of the loop.
         policy.lookup(policy.frame.x_star)
@@ -64,7 +62,7 @@ class Controller:
         if plants is None:
             self._playing: _Playing | None = None
             self._shape: tuple[int, ...] = ()
-            self._time, self._warned = -math.inf, set[str]()
+            self._time, self._warned, self._off_table.warned = -math.inf, False, False
         elif self._playing is not None and np.size(chosen := np.asarray(_on_cpu(plants))):
             try:
                 self._playing.steps.reshape(self._shape)[chosen] = 0
@@ -107,12 +105,12 @@ class Controller:
             raise InputError(
                 f"A controller keeps one batch, of shape {self._shape}, got {shape}. Call reset() or use another."
             )
-        knot = self._knots_at(playing, time, rounding)
+        knot, start = self._knots_at(playing, time, rounding)
         due = (knot >= playing.steps).nonzero()[0]
         if len(due):
             playing[due] = self._look_up(states[due], time)
-            knot[due] = 0
-        playing.knot[:] = knot
+            knot[due], start[due] = 0, time
+        playing.knot[:], playing.start[:] = knot, start
         self._playing, self._shape, self._time = playing, shape, time
         inputs = playing.knots[np.arange(len(knot)), knot]
         return inputs_like(x, inputs.reshape(*shape, inputs.shape[1]), frame.inputs)
@@ -138,51 +136,41 @@ class Controller:
             )
         return time, rounding
 
-    def _knots_at(self, playing: _Playing, time: float, rounding: float) -> Ints:
-        """Each plant's knot. Times count from the plant's last look-up, so the clock's drift never adds up."""
+    def _knots_at(self, playing: _Playing, time: float, rounding: float) -> tuple[Ints, Floats]:
+        """Each plant's knot, and the time from which its signal counts."""
         dt, period = self._frame.dt, self._period
         allowed = rounding + dt * (ON_TIME if period is None else _JITTER)
         # A fixed loop changes knots at the call nearest to the boundary, be it early or late.
         early = allowed if period is None else period / 2
-        elapsed = time - playing.start
+        elapsed, start = time - playing.start, playing.start.copy()
         knot = np.maximum(np.minimum((elapsed + early) / dt, playing.steps).astype(np.int64), playing.knot)
         if (moved := (knot > playing.knot) & (playing.steps > 0)).any():
-            miss = np.abs(elapsed - (playing.knot + 1) * dt)[moved].max()
-            if miss > allowed:
-                self._warn_once(
-                    "timing",
+            late = (elapsed - (playing.knot + 1) * dt)[moved]
+            miss = np.abs(late).max()
+            if miss <= allowed and period is None:
+                # A clock that is summed drifts by its rounding, which must not add up from knot to knot.
+                start[moved] += late
+            if miss > allowed and not self._warned:
+                warnings.warn(
                     f"The call at t={time:.9g} missed the end of a knot by {miss:.3g}, so the input played is not the "
                     f"certified one. Call at a period that divides dt={dt:g} and skip no call; if the clock only "
                     "jitters, give the controller that period.",
+                    NcpWarning,
+                    stacklevel=3,
                 )
-        return knot
+                self._warned = True
+        return knot, start
 
     def _look_up(self, states: Floats, time: float) -> _Playing:
         rule = self._policy._rule()
-        cells = rule.index.lookup(states)
-        certified = rule.served(states, cells)
+        cells, certified = self._off_table.cells(rule, states)
         if not certified.all():
-            where = f"The state {show(states[~certified][0])} at t={time:.9g} is off the certified set"
-            if self._off_table == "raise":
-                raise OffTableError(f"{where}. Expand the policy's region, or choose off_table='nearest' or 'default'.")
-            self._warn_once(
-                "off table",
-                f"{where}, so no guarantee holds from it (off_table={self._off_table!r}). `controller.certified` "
-                "tells at every call; a larger region cures it.",
-            )
-            if self._off_table == "nearest":
-                lost = ~certified & (cells < 0)
-                cells[lost] = rule.index.nearest(states[lost])
+            self._off_table.report(states[~certified][0], time)
         knots, steps = rule.play(states, cells)
         return _Playing(knots, steps, np.full(len(cells), time), np.zeros_like(steps), cells, certified)
 
-    def _warn_once(self, topic: str, message: str) -> None:
-        if topic not in self._warned:
-            warnings.warn(message, NcpWarning, stacklevel=4)
-            self._warned.add(topic)
-
     def __repr__(self) -> str:
-        return f"Controller({self._policy!r}, period={self._period}, off_table={self._off_table!r})"
+        return f"Controller({self._policy!r}, period={self._period}, off_table={self._off_table.choice!r})"
 
 
 def _on_cpu(value: Any) -> Any:

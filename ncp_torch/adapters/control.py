@@ -1,0 +1,102 @@
+"""A policy, and its plant, as discrete-time I/O systems of python-control."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import numpy as np
+import torch
+
+from ncp_torch.adapters.extras import extra
+from ncp_torch.arrays import Floats, positive, whole
+from ncp_torch.errors import InputTypeError
+from ncp_torch.policy.clock import calls_per_knot
+from ncp_torch.policy.off_table import OffTable
+from ncp_torch.policy.policy import Policy, require_policy
+from ncp_torch.policy.rule import checked_states
+from ncp_torch.systems.system import System
+
+__all__ = ["controller_system", "sampled_plant"]
+
+
+def controller_system(
+    policy: Policy, period: float | None = None, off_table: str = "default", name: str = "ncp"
+) -> Any:
+    """The controller as a `control.NonlinearIOSystem` from `x[i]` to `u[i]` and `certified`. Start its state at 0.
+
+    python-control evaluates a block many times a step, so all memory is in the block's own state: the steps
+    played of the current signal, and the reading that chose it.
+
+    Args:
+        policy: The policy.
+        period: The sampling time, which must divide the policy's dt. The default is that dt.
+        off_table: What to do off the certified set: "default", "nearest" or "raise".
+        name: The block's name in an interconnection.
+    """
+    control = extra("control")
+    require_policy(policy)
+    period = policy.dt if period is None else period
+    calls, choice, dim = calls_per_knot(period, policy.dt), OffTable(off_table), len(policy.frame.x_star)
+    rule = policy._rule()
+
+    @functools.lru_cache(maxsize=4)
+    def signal(reading: tuple[float, ...]) -> tuple[Floats, int, bool]:
+        states = np.array([reading])
+        cells, certified = choice.cells(rule, states)
+        knots, steps = rule.play(states, cells)
+        return knots[0], int(steps[0]), bool(certified[0])
+
+    def position(memory: Floats, state: Floats) -> tuple[int, tuple[float, ...]]:
+        state, played = checked_states(state, dim), round(memory[0])
+        return played, tuple(memory[1:] if played else state)
+
+    def update(t: float, memory: Floats, state: Floats, _params: Any) -> Floats:
+        played, reading = position(memory, state)
+        _, steps, certified = signal(reading)
+        # Not in `output`, which also sees the trial values with which an interconnection resolves its loop.
+        if not certified:
+            choice.report(np.array(reading), t)
+        return np.array([(played + 1) % (steps * calls), *reading])
+
+    def output(_t: float, memory: Floats, state: Floats, _params: Any) -> Floats:
+        played, reading = position(memory, state)
+        knots, _, certified = signal(reading)
+        return np.r_[knots[played // calls], certified]
+
+    return control.nlsys(
+        update,
+        output,
+        inputs=_signals("x", dim),
+        outputs=[*_signals("u", len(policy.frame.u_star)), "certified"],
+        states=["played", *_signals("reading", dim)],
+        dt=float(period),
+        name=name,
+    )
+
+
+def sampled_plant(system: System, period: float, substeps: int = 8, name: str = "plant") -> Any:
+    """A system under a zero-order hold, as a `control.NonlinearIOSystem` from `u[i]` to `x[i]`.
+
+    Args:
+        system: The dynamics.
+        period: The sampling time.
+        substeps: RK4 steps per sample.
+        name: The block's name in an interconnection.
+    """
+    control = extra("control")
+    if not isinstance(system, System):
+        raise InputTypeError(f"system must be an ncp.System, got {system!r}. Wrap the function: ncp.System(f, ...).")
+    period, substeps = positive(period, "period"), whole(substeps, "substeps")
+
+    @torch.no_grad()
+    def update(_t: float, state: Floats, inputs: Floats, _params: Any) -> Floats:
+        start, knots = (torch.tensor(array, dtype=torch.float64)[None] for array in (state, inputs))
+        return system.flow(start, knots[None], period, substeps)[-1, 0].numpy()
+
+    states, inputs = _signals("x", system.state_dim), _signals("u", system.input_dim)
+    return control.nlsys(update, None, inputs=inputs, outputs=states, states=states, dt=period, name=name)
+
+
+def _signals(letter: str, count: int) -> list[str]:
+    return [f"{letter}[{index}]" for index in range(count)]
