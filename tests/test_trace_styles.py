@@ -210,6 +210,12 @@ def test_float32_networks_are_traced_exactly_and_left_as_they_were(layer):
     torch.testing.assert_close(traced, network.double()(x, u).detach(), rtol=1e-10, atol=1e-10)
 
 
+def test_constants_may_differ_between_rows_by_rounding():
+    system = ncp.System(lambda x, u: columns(x, u) * (1 + 2e-16 * torch.arange(len(x)).double())[:, None], 2, INPUTS)
+    x, u, traced = values_of(system)
+    assert torch.equal(traced, columns(x, u))
+
+
 def test_a_trace_follows_changed_parameters():
     module = Module()
     system = ncp.System(module, 2, INPUTS)
@@ -281,6 +287,8 @@ COUNTER = itertools.count()
         (lambda a: a * (1 + 1e-12 * random.random()), "hidden state"),
         (lambda a: a * (1 + 1e-12 * next(COUNTER)), "hidden state"),
         (lambda a: a * len(a), "disagrees"),
+        (lambda a: a * torch.arange(1, len(a) + 1), "disagrees"),
+        (lambda a: a[0].expand_as(a), "mix the rows"),
         (through_shared_memory, "disagrees"),
         (lambda a: a + 1e-12 * a.flip(0), "mix the rows"),
         (lambda a: a * a.norm().clamp(min=9), "mix the rows.*dim=-1"),

@@ -40,18 +40,18 @@ def trace(function: Callable[..., Tensor], samples: Sequence[Tensor], variables:
             # Code between here and the culprit may have caught the refusal, and gone on another way.
             if tracer.refused:
                 raise tracer.refused from None
-    first, *others = (
-        substitute(outputs, dict(zip(flat(row), flat(variables), strict=True)))
-        for row, outputs in zip(rows, tracer.shadows.read(result).tolist(), strict=True)
-    )
-    if _OPAQUE in in_order(first):
-        raise refusal("an entry that was never written, or a by-product such as argmax", "Fill every output entry.")
-    if any(row != first for row in others):
-        raise refusal(
-            "dynamics that mix the rows of a batch or treat them differently",
-            "Use only the row's own x and u: index as x[..., 0], and give dim=-1 to sums and norms.",
-        )
-    return first
+    outputs = tracer.shadows.read(result).tolist()
+    # Rows are not compared with each other: a constant that torch computes per row can differ in its last digit.
+    for row, entries in zip(rows, outputs, strict=True):
+        foreign = {node for node in in_order(entries) if node.op == "var"}.difference(*row)
+        if _OPAQUE in foreign:
+            raise refusal("an entry that was never written, or a by-product such as argmax", "Fill every output entry.")
+        if foreign:
+            raise refusal(
+                "dynamics that mix the rows of a batch",
+                "Use only the row's own x and u: index as x[..., 0], and give dim=-1 to sums and norms.",
+            )
+    return substitute(outputs[0], dict(zip(flat(rows[0]), flat(variables), strict=True)))
 
 
 class _Tracer(TorchDispatchMode):
