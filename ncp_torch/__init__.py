@@ -32,7 +32,6 @@ if TYPE_CHECKING:
     from ncp_torch.policy.export import export_c, export_csv
     from ncp_torch.policy.policy import Policy, load_policy
     from ncp_torch.policy.simulate import Trajectories, simulate
-    from ncp_torch.search.learned_norm import learn_norm
     from ncp_torch.settings import Settings
     from ncp_torch.synthesis.api import synthesize
     from ncp_torch.synthesis.incremental import add_cell, expand, refine
@@ -59,7 +58,6 @@ _HOMES = {
     "export_c": "policy.export",
     "export_csv": "policy.export",
     "from_data": "data.api",
-    "learn_norm": "search.learned_norm",
     "load_policy": "policy.policy",
     "lqr_norm": "systems.linear",
     "refine": "synthesis.incremental",
@@ -100,7 +98,6 @@ __all__ = [
     "export_c",
     "export_csv",
     "from_data",
-    "learn_norm",
     "load_policy",
     "lqr_norm",
     "refine",

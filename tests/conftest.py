@@ -26,3 +26,8 @@ def pendulum_region():
 def pendulum_policy(pendulum, pendulum_region):
     """Shared, so copy it before changing it."""
     return ncp.synthesize(pendulum, pendulum_region, rate=0.1, horizon=1.5, epsilon=0.05)
+
+
+def same_tables(first, second):
+    tensors = dict(second.named_buffers())
+    return all(torch.equal(tensor, tensors[name]) for name, tensor in first.named_buffers())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +25,8 @@ class Context:
     rng: np.random.Generator
     device: torch.device
     samples: int
+    #: Whether the run has to stop, so that long loops can return what they have.
+    expired: Callable[[], bool] = lambda: False
 
 
 class Search(ABC):

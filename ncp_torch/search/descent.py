@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -63,7 +65,7 @@ class SlackObjective:
         return torch.cat([(low + high) / 2, controls[..., 1:] * (high - low) / (2 * swing + 1e-300)], dim=-1)
 
     def step_sizes(self, controls: Tensor, slack: Tensor, gradient: Tensor) -> Tensor:
-        """Per cell and input, a step that should close a good part of the shortfall, but stay small beside the bounds."""
+        """Per cell and input, a step that should close much of the shortfall, but is small beside the bounds."""
         free = ~(((controls <= self.lower) & (gradient < 0)) | ((controls >= self.upper) & (gradient > 0)))
         leverage = (gradient * free).abs().sum((1, 3), keepdim=True)
         wanted = (0.02 + slack.abs().nan_to_num(0, 0, 0))[:, None, None, None]
@@ -78,7 +80,7 @@ class SlackObjective:
         return self.program([*by_trajectory.unbind(), *self.constants.unbind()])[0]
 
 
-def aim(scout: Scout, table: Table, steps: Ints, iterations: int, device: torch.device) -> Table:
+def aim(scout: Scout, table: Table, steps: Ints, iterations: Iterable[object], device: torch.device) -> Table:
     """Steer each centre towards the equilibrium at its `steps`, by damped Gauss-Newton with saturated inputs frozen."""
     frame, metric, count = scout.frame, scout.frame.metric, len(table)
     span = np.maximum(frame.inputs.upper - frame.inputs.lower, 1e-300)
@@ -86,7 +88,7 @@ def aim(scout: Scout, table: Table, steps: Ints, iterations: int, device: torch.
     # One copy of each cell per state gives every row of the Jacobian in a single backward pass.
     seeds = torch.tensor(np.repeat(metric.weight.T, count, axis=1), device=device)
     damping, rows = np.full(count, 1e-3), np.arange(count)
-    for _ in range(iterations):
+    for _ in iterations:
         knots = torch.tensor(np.tile(table.signals.transpose(1, 2, 0), metric.dim), device=device, requires_grad=True)
         ends = end_states(scout, starts, knots, lengths.repeat(metric.dim))
         if not ends.requires_grad:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 
 from ncp_torch.arrays import Floats, Ints
@@ -42,8 +44,12 @@ class GradientSearch(Search):
         rows = ((np.arange(starts)[:, None] * _DRAWS + picked) * count + np.arange(count)).ravel()
         # The best guesses tend to be timid. Some states need a wide swing, which only looks good once polished.
         others = swings(cells, starts, frame, rng).join(context.neighbours(cells, 1))
-        steps = np.r_[norms[rows].argmin(-1) + 1, np.full(len(others), knots)]
-        aimed = aim(scout, guesses[rows].join(others), steps, _NEWTON_STEPS, context.device)
+        # And others need a short, sharp push.
+        pushes = cells.replace(signals=np.broadcast_to(frame.u_star, cells.signals.shape))
+        push_steps = np.minimum(rng.integers(frame.metric.dim, frame.metric.dim + knots // 4 + 1, count), knots)
+        steps = np.r_[norms[rows].argmin(-1) + 1, np.full(len(others), knots), push_steps]
+        iterations = itertools.takewhile(lambda _: not context.expired(), range(_NEWTON_STEPS))
+        aimed = aim(scout, guesses[rows].join(others, pushes), steps, iterations, context.device)
         return scout.best(aimed, cells, rates, keep=2)
 
     def objective(self, proposal: Proposal, rates: Floats, context: Context) -> SlackObjective:

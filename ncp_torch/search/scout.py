@@ -14,15 +14,13 @@ from ncp_torch.arrays import Floats, Ints
 from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.policy.frame import Frame
 from ncp_torch.policy.table import Rows, Table
-from ncp_torch.search.slack import Slack, probe_offsets
+from ncp_torch.search.slack import LOW_PEAK, Slack, fair_peak, probe_offsets
 from ncp_torch.search.stepper import Stepper
 from ncp_torch.symbolic import expr
 from ncp_torch.symbolic.program import Program
 
 # Trajectories simulated at once: few enough to stay in cache.
 _LANES = 32_768
-#: A signal is marked down for the peak of its norm beyond this multiple of the start: peaks set gain and offset.
-FAIR_PEAK = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,12 +39,15 @@ class Scout:
     def __init__(self, stepper: Stepper, frame: Frame, substeps: int, arena: Boxes | None) -> None:
         self.stepper, self.frame, self.substeps, self.arena = stepper, frame, substeps, arena
         self.slack = slack = Slack.of(frame.metric, arena)
-        best_worth, best_fit, best_steps, peak, steps = expr.vector("so_far", 5)
+        best_worth, best_fit, best_steps, peak, fair, steps = expr.vector("so_far", 6)
         new_peak, fit = expr.maximum(peak, slack.center_ratio), slack.fit
-        worth = expr.where(expr.less(0, fit), fit / (1 + fit) * (FAIR_PEAK / new_peak), fit)
+        calm = expr.sqrt(expr.sqrt(LOW_PEAK / new_peak)) * expr.minimum(fair / new_peak, 1)
+        worth = expr.where(expr.less(0, fit), fit / (1 + fit) * calm, fit)
         pairs = ((worth, best_worth), (fit, best_fit), (steps, best_steps))
         kept = [expr.where(expr.less(best_worth, worth), new, old) for new, old in pairs]
-        self._keep_best = Program([best_worth, best_fit, best_steps, peak, steps, *slack.inputs], [*kept, new_peak])
+        self._keep_best = Program(
+            [best_worth, best_fit, best_steps, peak, fair, steps, *slack.inputs], [*kept, new_peak]
+        )
 
     def within(self, arena: Boxes) -> Self:
         """The same scout for another arena."""
@@ -86,8 +87,9 @@ class Scout:
         for first in range(0, len(table), _LANES // (dim + 1)):
             part = slice(first, first + _LANES // (dim + 1))
             state = np.empty((len(self._keep_best.inputs), len(rates[part])))
-            so_far, knot_count, ends_rows, decay, fixed = np.split(state, np.cumsum([4, 1, dim * (dim + 1), 1]))
-            so_far.T[:], decay[:], fixed[:] = (-math.inf, -math.inf, 1, FAIR_PEAK), 1, constants[:, part]
+            so_far, knot_count, ends_rows, decay, fixed = np.split(state, np.cumsum([5, 1, dim * (dim + 1), 1]))
+            so_far[:4].T[:], so_far[4] = (-math.inf, -math.inf, 1, LOW_PEAK), fair_peak(self.frame.metric, table[part])
+            decay[:], fixed[:] = 1, constants[:, part]
             lanes, decay_per_knot = np.arange(state.shape[1]), np.exp(-rates[part] * self.frame.dt)
             for knot, ends in enumerate(self.ends(table[part])):
                 knot_count[:], ends_rows.reshape(dim + 1, dim, -1)[:] = knot + 1, ends.transpose(1, 0, 2)

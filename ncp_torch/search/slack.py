@@ -10,11 +10,14 @@ import numpy as np
 from ncp_torch.arrays import Floats
 from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.geometry.metric import Metric
+from ncp_torch.policy.table import Table
 from ncp_torch.symbolic import expr
 from ncp_torch.symbolic.expr import Expr, add_up, corners, length, matvec, maximum, minimum
 
 #: A probe starts this share of a half-width from the centre.
 PROBE = 0.25
+#: Peaks of the norm up to this multiple of the start are all as good as each other.
+LOW_PEAK = 5
 
 
 @dataclass(frozen=True)
@@ -85,6 +88,20 @@ class Slack:
 def _length(entries: expr.Vector, order: float) -> Expr:
     """Has a gradient at zero too."""
     return expr.sqrt(expr.dot(entries, entries) + 1e-200) if order == 2 else length(entries, order)
+
+
+def relative_size(metric: Metric, table: Table) -> Floats:
+    """Half-widths over the centre's norm. The geometric mean, so that one idle axis cannot make a sliver look large."""
+    sizes = np.minimum(table.radii / metric.reach / metric(table.centers)[:, None], 1)
+    return np.exp(np.log(sizes).mean(-1))
+
+
+def fair_peak(metric: Metric, table: Table) -> Floats:
+    """The peak of the norm, over its start, beyond which a signal is marked down hard: peaks set the gain and offset.
+
+    A cell that is already small takes whatever works.
+    """
+    return LOW_PEAK * np.maximum(0.15 / relative_size(metric, table), 1) ** 3
 
 
 def probe_offsets(radii: Floats) -> Floats:

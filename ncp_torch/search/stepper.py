@@ -55,7 +55,8 @@ class Stepper:
             fine = self(states, inputs, dt, 2 * substeps)
             with np.errstate(all="ignore"):
                 error, motion = (np.abs(change.T / reach).max(-1) for change in (fine - coarse, fine - states))
-            if np.mean(error <= 3e-3 * motion) >= 0.9:
+            # Too long a step blows up as well, so states that escape are excused only once the steps are fine.
+            if np.mean((error <= 3e-3 * motion) | (~np.isfinite(motion) & (substeps >= 8))) >= 0.9:
                 break
             substeps, coarse = 2 * substeps, fine
         return substeps

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import time
 from typing import Any
 
@@ -13,9 +14,12 @@ from ncp_torch.geometry.norm import Norm
 from ncp_torch.geometry.region import Box, Region, as_region
 from ncp_torch.policy.policy import Policy
 from ncp_torch.search.horizon import suggested_horizon
+from ncp_torch.search.learned_norm import trained_norm
 from ncp_torch.search.stepper import Stepper
+from ncp_torch.settings import Settings
 from ncp_torch.synthesis import assembly, methods, problem
-from ncp_torch.synthesis.options import checked_settings
+from ncp_torch.synthesis.covering import Covering
+from ncp_torch.synthesis.options import checked_settings, require_flag
 from ncp_torch.synthesis.training import Run, train
 from ncp_torch.systems.system import System
 
@@ -45,7 +49,8 @@ def synthesize(
         rate: The exponential rate to prove. The default is 0.03 / horizon.
         horizon: The longest signal. The default comes from trial runs.
         epsilon: The half-width of the core, for all states or for each. The default is 2% of the region.
-        norm: An `ncp.Norm`, or 1, 2, "max", "scaled" (max, each state over its range) or "lqr". The default is
+        norm: An `ncp.Norm`, or 1, 2, "max", "scaled" (max, each state over its range), "lqr" or "learned" (a
+            2-norm whose weight is trained to need few cells, then frozen). The default is
             "max", or "scaled" if epsilon is left out too and the region is ten times wider one way than another.
         dt: How long each knot of a signal is held. The default is a round share of the horizon.
         gains: Let a signal depend linearly on where in its cell it starts. Needed from about four states.
@@ -75,25 +80,38 @@ def run_synthesis(
     """`synthesize`, with the run's record and without its warning."""
     began = time.perf_counter()
     require_system(system)
-    settings, region = checked_settings(options), as_region(region)
+    settings, region = checked_settings(methods.with_defaults(system, options)), as_region(region)
+    require_flag("gains", gains)
+    methods.check_request(system, settings, horizon, gains)
     given = {"rate": rate, "horizon": horizon, "dt": dt}
     rate, horizon, dt = (None if value is None else positive(value, name) for name, value in given.items())
-    frame = problem.checked_frame(
-        system, region, problem.chosen_norm(norm, system, region, epsilon), epsilon, dt or 1.0
-    )
+    learned = isinstance(norm, str) and norm == "learned"
+    norm = problem.chosen_norm(2 if learned else norm, system, region, epsilon)
+    frame = problem.checked_frame(system, region, norm, epsilon, dt or 1.0)
     allowances = [
         problem.checked_allowance(value, name, system.state_dim)
         for name, value in (("disturbance", disturbance), ("measurement_error", measurement_error))
     ]
     assembly.check_grid_size(Terms(frame, 1.0, *allowances), settings)
-    graph = methods.graph_for(system, settings)
-    stepper = Stepper(system, graph)
-    horizon = horizon or max(suggested_horizon(stepper, frame), dt or 0)
+    if horizon is None:
+        horizon = max(suggested_horizon(Stepper(system, methods.graph_for(system, settings)), frame), dt or 0)
     frame = dataclasses.replace(frame, dt=dt or problem.chosen_dt(system, horizon))
     knots = problem.knot_count(horizon, frame.dt)
     terms = Terms(frame, rate or float(f"{_DEFAULT_SHRINK / horizon:.2g}"), *allowances)
-    tools = methods.tools_from(stepper, methods.prover_from(system, graph, terms, knots, settings), knots, settings)
-    return train(assembly.covering(tools, knots, bool(gains)), began)
+    if learned:
+        stepper = Stepper(system, methods.graph_for(system, settings))
+        frame = dataclasses.replace(frame, norm=trained_norm(stepper, frame, knots, terms.rate, settings.seed))
+    if dt is None:
+        frame = dataclasses.replace(frame, dt=methods.suited_dt(system, terms, knots, settings))
+        knots = min(knots, problem.knot_count(min(horizon, 2 * knots * frame.dt), frame.dt))
+    terms = dataclasses.replace(terms, frame=frame)
+    return train(functools.partial(_campaign, system, terms, knots, gains, settings), began)
+
+
+def _campaign(system: System, terms: Terms, knots: int, gains: bool, settings: Settings) -> Covering:
+    graph = methods.graph_for(system, settings)
+    prover = methods.prover_from(system, graph, terms, knots, settings)
+    return assembly.covering(methods.tools_from(Stepper(system, graph), prover, knots, settings), knots, gains)
 
 
 def require_system(system: Any) -> None:

@@ -13,8 +13,8 @@ from ncp_torch.geometry.grid import annular_grid, annulus_count, lattice_step, s
 from ncp_torch.geometry.partition import uncovered
 from ncp_torch.geometry.tree import BoxTree
 from ncp_torch.settings import Settings
-from ncp_torch.synthesis.campaign import Tools
-from ncp_torch.synthesis.covering import BALL_MARGIN, Covering
+from ncp_torch.synthesis.campaign import BALL_MARGIN, Tools
+from ncp_torch.synthesis.covering import Covering
 from ncp_torch.synthesis.frontier import Frontier, OpenCells, ProvedCells, blank_table, boxes_of
 
 # How far past the region the table may grow, as a multiple of the region's own reach.
@@ -69,6 +69,9 @@ def _arena(terms: Terms) -> Boxes:
 def _check_core(tools: Tools) -> None:
     terms, frame, core = tools.prover.terms, tools.prover.terms.frame, tools.prover.core()
     if not np.isfinite(core.delta):
+        system = tools.scout.stepper.system
+        if trouble := getattr(system, "exhausted", "") or getattr(system, "trouble", ""):
+            raise NotCertifiedError(f"Nothing is certified, not even the core: {trouble}")
         raise NotCertifiedError(
             f"Nothing is certified: the flow from the core, epsilon={show(frame.epsilon)}, has no bound over "
             f"dt={frame.dt:g}. Check that f is finite and Lipschitz there, or choose a smaller dt or epsilon."

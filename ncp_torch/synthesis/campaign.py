@@ -23,6 +23,9 @@ from ncp_torch.settings import Settings
 from ncp_torch.synthesis.frontier import Frontier, OpenCells, Outcome, boxes_of
 from ncp_torch.synthesis.judge import Judge, Trial
 
+#: Boxes outside a ball are dropped only with this margin, so that `verify` can separate them too.
+BALL_MARGIN = 0.01
+
 
 @dataclass(frozen=True)
 class Tools:
@@ -80,12 +83,22 @@ class Campaign(ABC):
         yield
         self.phase_seconds[phase] += time.perf_counter() - began
 
+    def inherited(self, cells: OpenCells, context: Context) -> Trial:
+        """The signals that the cells came with, which often pass as they are."""
+        with self.timed("search"):
+            proposal = context.scout.score(cells.table, self.targets(cells))
+        with self.timed("certify"):
+            return self.judge(proposal, self.targets(cells))
+
     def offer(self, cells: OpenCells, trial: Trial, rows: Ints, proposals: list[Proposal]) -> None:
         """Certify each proposal for the given rows, and keep it where it is better."""
         if proposals:
             with self.timed("certify"):
                 targets = np.tile(self.targets(cells[rows]), len(proposals))
                 trial.improve(rows, self.judge(proposals[0].join(*proposals[1:]), targets))
+
+    def slacks(self, trial: Trial) -> Floats:
+        return np.exp(-self.terms.rate * trial.proofs.steps * self.frame.dt) - trial.proofs.ratio
 
     def children(self, table: Table, parts: Ints) -> tuple[Table, Ints]:
         """The pieces of each cell, playing its control law, and the row that each came from."""

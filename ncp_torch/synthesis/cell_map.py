@@ -13,7 +13,7 @@ _SLOW, _FAST, _OPEN, _LOST = np.array([(60, 80, 160), (120, 220, 120), (215, 215
 
 
 def cell_map(frame: Frame, frontier: Frontier) -> NDArray[np.uint8]:
-    """The first two states, through the equilibrium. Certified cells run from blue (slow) to green; lost ones are red."""
+    """The first two states, through the equilibrium. Proved cells are blue (slow) to green; lost ones red."""
     rates = np.maximum(frontier.proved.rates, 0)
     shade = np.sqrt(rates / max(rates.max(initial=0), 1e-300))[:, None]
     layers = ((frontier.proved, _SLOW + shade * (_FAST - _SLOW)), (frontier.open, _OPEN), (frontier.lost, _LOST))

@@ -35,7 +35,7 @@ class Potential:
         self.terms, self.index = terms, CellIndex(cells.centers, cells.radii, terms.frame.chart)
         single = np.r_[single_growth(terms, proved.proofs), np.full(len(cells) - len(proved), np.inf)]
         unproved = cells.centers[len(proved) :]
-        landings = Boxes.join(proved.proofs.landings.grow(terms.measurement_error), Boxes(unproved, unproved))
+        landings = Boxes.join(proved.proofs.landings.grow(terms.misreading), Boxes(unproved, unproved))
         successors = Successors(self.index, landings)
         # A cell that shrinks the norm a great deal by itself is good enough as it is.
         successors.explore(np.isfinite(single) & (single > 0.01))
@@ -56,7 +56,7 @@ class Potential:
     def over(self, landings: Boxes) -> Floats:
         """The worst factor among the cells that each landing meets."""
         worst = np.zeros(len(landings))
-        for query, cell in self.index.pairs(landings.grow(self.terms.measurement_error)):
+        for query, cell in self.index.pairs(landings.grow(self.terms.misreading)):
             np.maximum.at(worst, query, self.factors[cell])
         return worst * (1 + ROUNDING)
 
@@ -83,7 +83,8 @@ def try_chains(cells: Table, potential: Potential, judge: Judge, context: Contex
         proofs = bounds.at(choice + 1)
         rates = proved_rates(proofs.ratio, durations[choice])
         fit = np.where(asked.any(-1), np.clip(0.1 / sizes[rows, choice], 0.05, 0.6), -np.inf)
-    return Trial(table, proofs, passed, rates, fit, np.zeros_like(passed), 0 * rates, np.full(len(table), -np.inf))
+    unknown, fair = np.full(len(table), -np.inf), np.full(len(table), 1e300)
+    return Trial(table, proofs, passed, rates, fit, np.zeros_like(passed), 0 * rates, unknown, fair)
 
 
 def _candidates(cells: Table, potential: Potential, context: Context) -> Table:

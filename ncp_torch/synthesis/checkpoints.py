@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 import io
-import pickle
 import zipfile
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from ncp_torch.errors import InputError, MissingFileError, PolicyFileError
 from ncp_torch.files import write_atomically
 from ncp_torch.synthesis.campaign import Campaign
+from ncp_torch.synthesis.frontier import ProvedCells
 from ncp_torch.systems.fingerprint import fingerprint_mismatch
 
 CHECKPOINT_NAME = "last.ckpt"
@@ -29,41 +28,45 @@ class AtomicCheckpoints(TorchCheckpointIO):
 
     def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
         try:
-            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-            version = checkpoint["ncp"]["version"]
-        except (
-            pickle.UnpicklingError,
-            zipfile.BadZipFile,
-            EOFError,
-            OSError,
-            RuntimeError,
-            LookupError,
-            TypeError,
-            ValueError,
-        ) as error:
-            raise PolicyFileError(
-                f"{path} is not a whole ncp-torch checkpoint. Pass the {CHECKPOINT_NAME} of a run, or start afresh."
-            ) from error
-        if version != _VERSION:
-            raise PolicyFileError(f"{path} has checkpoint version {version!r}, not {_VERSION}. Upgrade ncp-torch.")
-        return checkpoint
+            return torch.load(path, map_location="cpu", weights_only=True)
+        except Exception as error:  # torch.load raises whatever its parser trips over
+            raise _not_whole(path) from error
 
 
-def checkpoint_path(resume: str) -> Path:
-    """`resume` is a checkpoint, or the folder of a run."""
+def _not_whole(path: object) -> PolicyFileError:
+    return PolicyFileError(
+        f"{path} is not a whole ncp-torch checkpoint. Pass the {CHECKPOINT_NAME} of a run, or start afresh."
+    )
+
+
+def checked_checkpoint(resume: str) -> Path:
+    """The path of a checkpoint that this release can read. `resume` is that file, or the folder of a run."""
     path = Path(resume) / CHECKPOINT_NAME if Path(resume).is_dir() else Path(resume)
     if not path.is_file():
         raise MissingFileError(f"There is no checkpoint at {path}. Pass a run's folder or its {CHECKPOINT_NAME}.")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if archive.testzip() is not None:
+                raise _not_whole(path)
+        version = AtomicCheckpoints().load_checkpoint(path)["state_dict"]["_extra_state"]["version"]
+    except (zipfile.BadZipFile, OSError, LookupError, TypeError, NotImplementedError, UnicodeError) as error:
+        raise _not_whole(path) from error
+    if version != _VERSION:
+        raise PolicyFileError(f"{path} has checkpoint version {version!r}, not {_VERSION}. Upgrade ncp-torch.")
     return path
 
 
 def campaign_state(campaign: Campaign) -> dict[str, Any]:
-    problem, fingerprint = _problem(campaign), campaign.frame.fingerprint
-    return {"version": _VERSION, "problem": problem, "fingerprint": fingerprint, "frontier": campaign.frontier.state()}
+    return {
+        "version": _VERSION,
+        "problem": _problem(campaign),
+        "fingerprint": campaign.frame.fingerprint,
+        "frontier": campaign.frontier.state(),
+        "phase_seconds": dict(campaign.phase_seconds),
+    }
 
 
-def restore_campaign(campaign: Campaign, checkpoint: dict[str, Any]) -> None:
-    saved = checkpoint["ncp"]
+def restore_campaign(campaign: Campaign, saved: dict[str, Any]) -> None:
     differences = [
         f"{name} was {saved['problem'].get(name)} and is now {value}"
         for name, value in _problem(campaign).items()
@@ -75,14 +78,10 @@ def restore_campaign(campaign: Campaign, checkpoint: dict[str, Any]) -> None:
             f"A checkpoint resumes only its own problem, but {differences[0]}. Restore that, or drop `resume`."
         )
     campaign.frontier.restore(saved["frontier"])
+    campaign.phase_seconds.update(saved["phase_seconds"])
     # The file's proofs are not trusted: the dynamics may have changed where the fingerprint does not look.
     proved = campaign.frontier.proved
-    proofs = campaign.tools.prover.prove(proved.table, proved.proofs.steps)
-    if not np.all(proofs.ratio <= proved.proofs.ratio * (1 + 1e-10)):
-        raise InputError(
-            "A checkpoint's cells must hold for this system, but some could not be proved again. Drop `resume`."
-        )
-    campaign.frontier.proved = proved.replace(proofs=proofs)
+    campaign.frontier.proved = ProvedCells.again(campaign.tools.prover, proved.table, proved.proofs.steps, proved.rates)
 
 
 def _problem(campaign: Campaign) -> dict[str, Any]:

@@ -14,7 +14,8 @@ from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.geometry.tree import BoxTree
 from ncp_torch.policy.policy import Policy
 from ncp_torch.search.base import Context
-from ncp_torch.synthesis.campaign import Campaign
+from ncp_torch.search.slack import LOW_PEAK, relative_size
+from ncp_torch.synthesis.campaign import BALL_MARGIN, Campaign
 from ncp_torch.synthesis.chaining import Potential, try_chains
 from ncp_torch.synthesis.finishing import finish
 from ncp_torch.synthesis.frontier import OpenCells, Outcome, ProvedCells, boxes_of
@@ -30,11 +31,9 @@ _POOR_FIT, _PROMISING_FIT = 0.15, 0.45
 _POOR_MARGIN, _THIN_MARGIN = 0.1, 0.03
 # Rounds with fewer open cells cost about the same whatever they do, so they work harder and cut more boldly.
 _SMALL_ROUND = 1000
-# Near the core a signal's peak sets the offset, so a cell that reaches far out is split if its peak is above this.
-_HIGH_PEAK = 5
-_REPAIRS, _SHARPENINGS, _CHAIN_BATCH = 8, 4, 1024
-#: Boxes outside a ball are dropped only with this margin, so that `verify` can separate them too.
-BALL_MARGIN = 0.01
+_REPAIRS, _CHAIN_BATCH = 8, 1024
+# How often, and how many, certified cells are split to help chains.
+_SHARPENINGS, _SHARPENED = 8, 100
 
 
 def _poor(trial: Trial) -> Mask:
@@ -86,16 +85,13 @@ class Covering(Campaign):
 
     def seed(self, cells: OpenCells, context: Context) -> Trial:
         search, targets = self.tools.search, self.targets(cells)
-        with self.timed("search"):
-            inherited = context.scout.score(cells.table, targets)
-        with self.timed("certify"):
-            trial = self.judge(inherited, targets)
+        trial = self.inherited(cells, context)
         if len(rows := np.flatnonzero(~trial.passed | self._eager)):
             with self.timed("search"):
                 proposals = search.propose(trial.table[rows], targets[rows], context)
             self.offer(cells, trial, rows, proposals)
-        stuck = _poor(trial) & (cells.tries < self.settings.restarts)
-        if len(rows := np.flatnonzero(stuck)):
+        stuck = (_poor(trial) | self._wild(trial)) & (cells.tries < self.settings.restarts)
+        if len(rows := np.flatnonzero(stuck)) and not context.expired():
             with self.timed("search"):
                 proposals = search.restart(trial.table[rows], targets[rows], cells.tries[rows], context)
             self.offer(cells, trial, rows, proposals)
@@ -110,19 +106,21 @@ class Covering(Campaign):
         return self.small_round and self.settings.search == "gradient" and self.settings.duration == "best"
 
     def settle(self, cells: OpenCells, trial: Trial, context: Context) -> Outcome:
-        settings, stalled, size = self.settings, self.frontier.stalls > 0, self._size(trial)
+        settings, stalled, size = self.settings, self.frontier.stalls > 0, relative_size(self.frame.metric, trial.table)
+        coarse = (size >= _COARSE) | np.any(cells.table.radii > _COARSE * self.terms.readings.hull().radii, axis=-1)
         tries = cells.tries + _poor(trial)
         costly = ~trial.passed & ((trial.margin < _THIN_MARGIN) | (trial.fit * size < _COSTLY))
-        if stalled and settings.hops > 1 and len(rows := np.flatnonzero(costly)):
+        if stalled and settings.hops > 1 and not context.expired() and len(rows := np.flatnonzero(costly & ~coarse)):
             with self.timed("chains"):
                 trial.improve(rows, try_chains(trial.table[rows], self.potential(), self.judge, context))
         overshoots = self._overshoots(trial)
         failed, served = ~trial.passed, trial.fit > 0
-        retry = failed & costly & (tries < settings.restarts) & (tries > cells.tries)
+        # A round that was cut short is no reason to split.
+        retry = failed & (context.expired() | (costly & (tries < settings.restarts) & (tries > cells.tries)))
         # Costly cells wait for chains. Then each waits once more, for its neighbours, before it is split.
         patient = (not stalled) | ((settings.hops > 1) & ~cells.waited)
-        wait = failed & ~retry & costly & (size < _COARSE) & patient
-        strikes = cells.strikes + (costly & (size < _COARSE)) + (~served & (size >= _COARSE)) / 2
+        wait = failed & ~retry & costly & ~coarse & patient
+        strikes = cells.strikes + (costly & ~coarse) + (~served & coarse) / 2
         lost = failed & ~retry & ~wait & ((size < _SMALLEST) | (strikes > 2 * self.frame.metric.dim + 2))
         cut = (failed & ~retry & ~wait & ~lost) | overshoots
         best_rate = np.maximum(cells.best_rate, trial.center_rate)
@@ -131,26 +129,30 @@ class Covering(Campaign):
             reopened = cells[retry | wait].join(self._split(cells.replace(strikes=strikes)[cut], trial[cut]))
         accepted = trial.passed & ~overshoots
         proved = ProvedCells(trial.table, trial.proofs, trial.rates)[accepted]
-        slacks = np.exp(-self.terms.rate * trial.proofs.steps * self.frame.dt) - trial.proofs.ratio
-        return Outcome(proved, reopened, cells[lost], cells.parent[accepted], slacks)
+        return Outcome(proved, reopened, cells[lost], cells.parent[accepted], self.slacks(trial))
+
+    def _sets_offset(self, trial: Trial, among: Mask) -> Mask:
+        """Those cells that the core's default signal can reach: their peaks set the offset."""
+        near = among & trial.passed
+        near[near] = self.frame.metric.floor(trial.table.centers[near], trial.table.radii[near]) <= self.core.delta
+        return near
+
+    def _wild(self, trial: Trial) -> Mask:
+        """Cells that have passed, but deserve a search for a calmer signal."""
+        return self._sets_offset(trial, trial.proofs.peak > 3 * LOW_PEAK)
 
     def _overshoots(self, trial: Trial) -> Mask:
-        metric, table, delta = self.frame.metric, trial.table, self.core.delta
-        high = trial.passed & ((trial.proofs.peak > _HIGH_PEAK) | (trial.rates < self.terms.rate))
-        rows = np.flatnonzero(high & (metric.ceiling(table.centers, table.radii) > 2 * delta))
-        near = np.zeros(len(trial), bool)
-        near[rows] = metric.floor(table.centers[rows], table.radii[rows]) <= delta
-        return near & (self.settings.split == "axis") & (self._size(trial) > _COARSE)
+        """Cells that have passed, but are split so that their outer part's peak does not count for the offset."""
+        metric, table = self.frame.metric, trial.table
+        high = (trial.proofs.peak > LOW_PEAK) | (trial.rates < self.terms.rate)
+        far = (metric.ceiling(table.centers, table.radii) > 1.3 * self.core.delta) & (
+            relative_size(metric, table) > _COARSE
+        )
+        return self._sets_offset(trial, high & far & (self.settings.split == "axis"))
 
     @functools.cached_property
     def core(self) -> CoreProof:
         return self.tools.prover.core()
-
-    def _size(self, trial: Trial) -> Floats:
-        """The geometric mean, so that one axis that does not matter cannot make a sliver look large."""
-        metric = self.frame.metric
-        sizes = np.minimum(trial.table.radii / metric.reach / metric(trial.table.centers)[:, None], 1)
-        return np.exp(np.log(sizes).mean(-1))
 
     def _split(self, cells: OpenCells, trial: Trial) -> OpenCells:
         if not len(cells):
@@ -159,7 +161,10 @@ class Covering(Campaign):
         if self.settings.split == "thirds":
             parts = np.full(cells.table.radii.shape, 3)
         else:
-            shares = cells.table.radii / self.frame.metric.reach
+            metric, radii = self.frame.metric, cells.table.radii
+            shares = radii / np.minimum(
+                metric.reach * metric(cells.table.centers)[:, None], self.terms.readings.hull().radii
+            )
             shares[served] = blame(self.tools.prover, cells.table[served], trial.proofs.steps[served])
             # A thin margin says little about the children's, so those cells are only halved or quartered.
             fit = np.where(served & (trial.margin >= _THIN_MARGIN), trial.fit, 0.5)
@@ -200,19 +205,22 @@ class Covering(Campaign):
     def _sharpen(self) -> None:
         """Chains that keep failing need better cells to land on: split those near them that barely contract."""
         frontier, metric, proved = self.frontier, self.frame.metric, self.frontier.proved
-        if self.settings.hops == 1 or frontier.stalls not in range(2, 2 + _SHARPENINGS):
+        stuck = frontier.open.table[frontier.open.strikes >= 1]
+        if self.settings.hops == 1 or not len(stuck) or frontier.stalls not in range(3, 3 + 2 * _SHARPENINGS, 2):
             return
-        stuck = metric(frontier.open.table.centers)
-        norms = metric(proved.table.centers)
-        weak = (Potential(self.terms, frontier, self.settings.hops).factors[: len(proved)] > 0.3) & (proved.rates >= self.terms.rate)
-        weak &= (norms > 0.5 * stuck.min()) & (norms < 3 * stuck.max()) & (np.arange(len(proved)) >= frontier.locked)
-        weak &= (proved.table.radii / metric.reach).max(-1) > norms / 32
-        if weak.sum() <= _SMALL_ROUND:
-            widths = proved.table.radii[weak] / metric.reach
-            parts = parts_by_blame(widths / widths.sum(-1, keepdims=True), np.full(len(widths), 0.4), 4)
-            frontier.open.parked[:] = weak.any()
-            frontier.open = frontier.open.join(OpenCells.of(self.children(proved.table[weak], parts)[0]))
-            frontier.proved = proved[~weak]
+        norms, stuck_norms = metric(proved.table.centers), metric(stuck.centers)
+        factors = Potential(self.terms, frontier, self.settings.hops).factors[: len(proved)]
+        nearness = np.minimum(norms / stuck_norms.min(), 1) * np.minimum(2 * stuck_norms.max() / norms, 1)
+        weakness = np.where(
+            proved.rates < self.terms.rate, 0, factors * relative_size(metric, proved.table) * nearness**2
+        )
+        weakness[: frontier.locked] = 0
+        rows = np.argsort(-weakness, kind="stable")[: min(_SHARPENED, int((weakness > 0.005).sum()))]
+        widths = proved.table.radii[rows] / metric.reach
+        parts = parts_by_blame(widths / widths.sum(-1, keepdims=True), np.full(len(rows), 0.4), 4)
+        frontier.open.parked[:] = len(rows) > 0
+        frontier.open = frontier.open.join(OpenCells.of(self.children(proved.table[rows], parts)[0]))
+        frontier.proved = proved[np.delete(np.arange(len(proved)), rows)]
 
     def _reopen_stranded(self) -> None:
         """Repair before trimming: cells that land on a hole, or whose chain has since broken, get another search."""

@@ -28,9 +28,7 @@ def finish(tools: Tools, frontier: Frontier, reason: str) -> Policy:
         problem = "No cell could be proved" if not len(proved) else "The cells around the core leave a hole"
         raise NotCertifiedError(f"Nothing is certified. {problem}. {shortfall(tools, frontier, reason)}")
     if not np.array_equal(rows[: frontier.locked], np.arange(frontier.locked)):
-        raise NotCertifiedError(
-            f"The old cells cannot all be kept: some now land on uncertified ground. {shortfall(tools, frontier, reason)}"
-        )
+        raise NotCertifiedError(f"Some old cells would now land off the table. {shortfall(tools, frontier, reason)}")
     kept = proved[rows]
     return certified_policy(prover, kept.table, kept.proofs, verdict, kept.rates)
 
@@ -79,7 +77,9 @@ def shortfall(tools: Tools, frontier: Frontier, reason: str) -> str:
             sentences.append(
                 "Some signals shrink the norm but land off the table: grow=true adds cells where they land."
             )
-    for mode in unreachable_modes(tools.scout.stepper.system)[:1]:
+    system = tools.scout.stepper.system
+    sentences += filter(None, [getattr(system, "trouble", "")])
+    for mode in [] if getattr(system, "exhausted", "") else unreachable_modes(system)[:1]:
         sentences.append(
             f"The system cannot be stabilised to first order: its linearisation grows at rate {mode.real:.3g} along "
             "a mode that no input reaches."

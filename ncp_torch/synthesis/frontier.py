@@ -10,7 +10,8 @@ import numpy as np
 import torch
 
 from ncp_torch.arrays import Floats, Ints, Mask
-from ncp_torch.certify.prover import Proofs
+from ncp_torch.certify.prover import Proofs, Prover, proved_rates
+from ncp_torch.errors import InputError
 from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.policy.table import Rows, Table
 
@@ -40,6 +41,19 @@ class ProvedCells(Rows):
     table: Table
     proofs: Proofs
     rates: Floats
+
+    @staticmethod
+    def again(prover: Prover, table: Table, steps: Ints, rates: Floats) -> ProvedCells:
+        """Stored rows with fresh proofs."""
+        proofs = prover.prove(table, steps)
+        # Half of the spare that stored rates carry: enough for another machine's rounding.
+        slow = ~(proved_rates(proofs.ratio * (1 - 5e-10), steps * prover.terms.frame.dt) >= rates)
+        if slow.any():
+            raise InputError(
+                f"Stored cells serve only their own system, but cell {slow.argmax()} does not reach its rate with "
+                "this one. Pass the system that they were made for, or start afresh."
+            )
+        return ProvedCells(table, proofs, rates)
 
     @staticmethod
     def none_like(table: Table) -> ProvedCells:
@@ -73,6 +87,7 @@ class Frontier:
     round: int = 0
     stalls: int = 0  # times that only parked cells were left
     repairs: int = 0
+    passes: int = 0  # of refinement
     seconds: float = 0.0
 
     @staticmethod

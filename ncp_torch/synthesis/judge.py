@@ -11,10 +11,13 @@ from ncp_torch.certify.ground import Ground, landing_norms
 from ncp_torch.certify.prover import Bounds, Proofs, Prover, proved_rates
 from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.policy.table import Rows, Table
-from ncp_torch.search.scout import FAIR_PEAK, Proposal
+from ncp_torch.search.scout import Proposal
+from ncp_torch.search.slack import LOW_PEAK, fair_peak
 
 # The fit assumed for a cell whose centre does well, where the bounds cannot say more.
 _BLIND_FIT = 0.4
+# The fit of a signal whose centre lands on a hole, which search cannot see.
+_ON_A_HOLE = -1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,15 +29,17 @@ class Trial(Rows):
     passed: Mask
     rates: Floats
     fit: Floats  # about the share of the cell's size that the signal can serve; 0 or less if not even the centre
-    blind: Mask  # the bounds were lost before the duration that search had in mind
+    blind: Mask  # search saw the centre do well, but the bounds are too loose to show it
     margin: Floats  # by how much the centre alone beats the target, at its best duration
     center_rate: Floats
+    fair_peak: Floats
 
     @property
     def merit(self) -> Floats:
         """Orders the signals of one cell."""
-        worth = np.where(self.passed, 2 + np.arcsinh(self.rates) / 50, np.minimum(self.fit, 1))
-        discount = np.where(self.blind, 1e-3, FAIR_PEAK / np.clip(self.proofs.peak, FAIR_PEAK, 1e6))
+        calm = np.minimum(LOW_PEAK / self.proofs.peak, 1)
+        worth = np.where(self.passed, 1.2 + calm + np.arcsinh(self.rates) / 20, np.minimum(self.fit, 1))
+        discount = np.where(self.blind, 1e-3, np.clip(self.fair_peak / self.proofs.peak, 1e-6, 1))
         return np.where(worth > 0, worth * discount, worth)
 
     def improve(self, rows: Ints, other: Trial) -> None:
@@ -65,25 +70,26 @@ class Judge:
             fast = rates >= targets[:, None]
             passes = self.lands(table, bounds, fast)
             calmest = np.where(passes, bounds.peak, np.inf).min(-1, keepdims=True)
-            calm = passes & (bounds.peak <= np.maximum(2 * calmest, FAIR_PEAK))
+            calm = passes & (bounds.peak <= np.maximum(2 * calmest, LOW_PEAK))
             margin = decay - bounds.center_ratio
             fit = np.where(margin > 0, margin / np.maximum(bounds.ratio - bounds.center_ratio, 1e-12), margin)
             fit = np.nan_to_num(np.minimum(fit, self._landing_fit(bounds, fast & ~passes, margin > 0)), nan=-np.inf)
-            center_rate = np.nan_to_num(-np.log(bounds.center_ratio) / durations, nan=-np.inf).max(-1)
+            center_rate = np.nan_to_num(-np.log(bounds.center_ratio) / durations, nan=-np.inf, neginf=-np.inf).max(-1)
         passed = passes.any(-1)
         preference = np.where(passes, durations, -np.inf) if self.longest else np.where(calm, rates, -np.inf)
-        promise = np.where(fit > 0, fit / np.clip(bounds.peak, FAIR_PEAK, 1e6), fit)
-        choice = np.where(
-            passed, preference.argmax(-1), promise.argmax(-1)
-        )
+        fair = fair_peak(terms.frame.metric, table)
+        promise = np.where(fit > 0, fit * np.clip(fair[:, None] / bounds.peak, 1e-6, 1), fit)
+        choice = np.where(passed, preference.argmax(-1), promise.argmax(-1))
         best = fit[rows, choice]
-        blind = ~passed & (best <= 0) & (proposal.fit > 0) & ~np.isfinite(bounds.ratio[rows, proposal.steps - 1])
+        blind = ~passed & (best <= 0) & (proposal.fit > 0) & (fit[rows, proposal.steps - 1] != _ON_A_HOLE)
         choice, best = (
             np.where(blind, proposal.steps - 1, choice),
             np.where(blind, np.minimum(proposal.fit, _BLIND_FIT), best),
         )
         margin = np.where(blind, 1, np.where(fit > 0, margin, np.minimum(margin, 0)).max(-1))
-        return Trial(table[rows], bounds.at(choice + 1), passed, rates[rows, choice], best, blind, margin, center_rate)
+        return Trial(
+            table[rows], bounds.at(choice + 1), passed, rates[rows, choice], best, blind, margin, center_rate, fair
+        )
 
     def lands(self, table: Table, bounds: Bounds, asked: Mask) -> Mask:
         """Which of the asked durations land on the ground."""
@@ -103,5 +109,7 @@ class Judge:
             fit = np.minimum(fit, np.where(frame.chart.period > 0, np.inf, shares).min(-1))
         if len(self.ground.gaps):
             points = middle[asked]
-            fit[asked] = np.where(self.ground.holds(Boxes(points, points), np.zeros(len(points))), fit[asked], -1e-3)
+            fit[asked] = np.where(
+                self.ground.holds(Boxes(points, points), np.zeros(len(points))), fit[asked], _ON_A_HOLE
+            )
         return fit

@@ -27,18 +27,26 @@ _STEP_DECAY = 0.75
 class SynthesisModule(LightningModule):
     """Every rank holds the whole frontier, searches its own share of each round, and hears the others' results."""
 
-    def __init__(self, campaign: Campaign) -> None:
+    def __init__(self, build: Callable[[], Campaign], began: float | None = None) -> None:
+        """`build` makes the campaign, in each process anew. `began` is the `time.perf_counter()` of the run's start."""
         super().__init__()
-        self.campaign = campaign
+        self.began = time.perf_counter() if began is None else began
+        self.build, self.campaign = build, build()
         self.automatic_optimization = False
         #: The controls of the cells being optimised, each in units of its own step size.
         self.signals = nn.Parameter(torch.zeros(1, dtype=torch.float64))
         self.rows: Ints = np.zeros(0, np.int64)
         self.outcomes: list[Outcome] = []
         self.stop_reason = ""
-        self.began = time.perf_counter()
+        self.signal_name = ""
         self.earlier_seconds = 0.0
-        self.on_start: Callable[[], object] = lambda: None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "campaign"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.campaign = self.build()
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.Adam([self.signals], betas=(0.5, 0.9), eps=1e-30, maximize=True)
@@ -47,22 +55,25 @@ class SynthesisModule(LightningModule):
         return _Shares(self)
 
     def on_train_start(self) -> None:
-        self.on_start()
         self._plan_round()
 
     def _plan_round(self) -> None:
         campaign, frontier, settings = self.campaign, self.campaign.frontier, self.campaign.settings
         self.rows = campaign.next_rows(settings.batch_size * self.trainer.world_size)
-        if len(self.rows) and time.perf_counter() - self.began > settings.max_seconds:
-            self.stop_reason = self.stop_reason or f"its {settings.max_seconds:g} s were spent"
-        if len(self.rows) and len(frontier.open) + len(frontier.proved) > settings.max_cells:
-            self.stop_reason = self.stop_reason or f"it passed its budget of {settings.max_cells} cells"
-        if len(self.rows):
-            self.stop_reason = self.stop_reason or getattr(campaign.scout.stepper.system, "exhausted", "")
-        self.stop_reason = next(filter(None, self._gathered(self.stop_reason)), "")
+        crowded = len(frontier.open) + len(frontier.proved) > settings.max_cells
+        reason = self._interruption() or (f"it passed its budget of {settings.max_cells} cells" if crowded else "")
+        self.stop_reason = next(filter(None, self._gathered(reason)), "") if len(self.rows) else ""
         if self.stop_reason or not len(self.rows):
             self.rows = self.rows[:0]
             self.trainer.should_stop = True
+
+    def _interruption(self) -> str:
+        """Why the run has to stop now, if it does."""
+        if self.signal_name:
+            return f"it received {self.signal_name}"
+        if time.perf_counter() - self.began > self.campaign.settings.max_seconds:
+            return f"its {self.campaign.settings.max_seconds:g} s were spent"
+        return getattr(self.campaign.scout.stepper.system, "exhausted", "")
 
     def training_step(self, share: slice, _index: int) -> None:
         campaign, frontier = self.campaign, self.campaign.frontier
@@ -73,10 +84,12 @@ class SynthesisModule(LightningModule):
         # Seeding by round makes a resumed run continue exactly as the first would have.
         rng = np.random.default_rng([campaign.settings.seed, frontier.round, self.global_rank])
         neighbours = Neighbours(frontier.proved.table, campaign.frame)
-        context = Context(campaign.scout, neighbours, rng, self.device, campaign.settings.samples)
+        context = Context(
+            campaign.scout, neighbours, rng, self.device, campaign.settings.samples, lambda: bool(self._interruption())
+        )
         trial = campaign.seed(cells, context)
         rows = np.flatnonzero(campaign.worth_polishing(trial))
-        if len(rows) and campaign.settings.iterations:
+        if len(rows) and campaign.settings.iterations and not context.expired():
             best = trial[rows]
             targets = campaign.ambitions(best, campaign.targets(cells[rows]))
             proposal = Proposal(best.table, best.proofs.steps, best.fit)
@@ -94,7 +107,7 @@ class SynthesisModule(LightningModule):
         units, best_slack = torch.ones_like(best), best.new_full((len(best),), -torch.inf)
         self.signals.data = best.clone()
         for iteration in range(self.campaign.settings.iterations + 1):
-            last = iteration == self.campaign.settings.iterations
+            last = iteration == self.campaign.settings.iterations or bool(self._interruption())
             controls = self.signals * units
             with torch.set_grad_enabled(not last):
                 slack = objective(controls)
@@ -135,12 +148,18 @@ class SynthesisModule(LightningModule):
         """Trim what is certified so far into a policy."""
         return self.campaign.finish(self.stop_reason)
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["ncp"] = campaign_state(self.campaign)
+    def get_extra_state(self) -> dict[str, Any]:
+        """The frontier travels in the state dict: into checkpoints, and back from spawned processes."""
+        return campaign_state(self.campaign) | {"stop_reason": self.stop_reason}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        restore_campaign(self.campaign, state)
+        self.stop_reason = state["stop_reason"]
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        restore_campaign(self.campaign, checkpoint)
-        self.earlier_seconds = self.campaign.frontier.seconds
+        # The frontier counts the rounds. Lightning's own counters would skip the batch of a resumed epoch.
+        checkpoint.pop("loops", None)
+        self.earlier_seconds = checkpoint["state_dict"]["_extra_state"]["frontier"]["seconds"]
 
 
 class _Shares:

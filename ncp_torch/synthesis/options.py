@@ -29,13 +29,17 @@ def checked_settings(options: dict[str, Any]) -> Settings:
         raise InputTypeError(f"There is no setting {name!r}. {fix}")
     settings = Settings(**options)
     _require_choice("method", settings.method, tuple(METHODS))
-    chosen = {name: getattr(settings, name) or choice for name, choice in METHODS[settings.method].items()}
-    paths = {name: os.fspath(path) for name in ("output", "resume") if (path := getattr(settings, name)) is not None}
-    settings = dataclasses.replace(settings, **chosen, **paths)
+    chosen: dict[str, Any] = {
+        name: getattr(settings, name) or choice for name, choice in METHODS[settings.method].items()
+    }
+    chosen |= {name: os.fspath(path) for name in ("output", "resume") if (path := getattr(settings, name)) is not None}
+    settings = dataclasses.replace(settings, **chosen)
     for name, choices in _CHOICES.items():
         _require_choice(name, getattr(settings, name), choices)
     for name, least in _LEAST.items():
         whole(getattr(settings, name), name, least)
+    for name in ("grow", "require_full", "progress"):
+        require_flag(name, getattr(settings, name))
     for name in ("max_seconds", "checkpoint_seconds"):
         positive(getattr(settings, name), name)
     if settings.lipschitz is not None and settings.certificate != "lipschitz":
@@ -44,6 +48,11 @@ def checked_settings(options: dict[str, Any]) -> Settings:
             f"{settings.certificate!r}. Set that certificate, or drop the constant."
         )
     return settings
+
+
+def require_flag(name: str, value: Any) -> None:
+    if not isinstance(value, bool):
+        raise InputTypeError(f"{name} must be True or False, got {value!r}. Pass one of the two.")
 
 
 def _require_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:

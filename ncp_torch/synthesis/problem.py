@@ -42,7 +42,7 @@ def chosen_norm(norm: Any, system: System, region: Region, epsilon: Any) -> Norm
         return Norm(norm)
     except InputError:
         raise InputError(
-            f"norm must be an ncp.Norm or one of 1, 2, 'max', 'scaled' and 'lqr', got {norm!r}. Choose one of those."
+            f"norm must be an ncp.Norm or one of 1, 2, 'max', 'scaled', 'lqr' and 'learned', got {norm!r}. Choose one of those."
         ) from None
 
 
@@ -53,42 +53,50 @@ def _extent(region: Boxes, x_star: Floats) -> Floats:
 
 def checked_frame(system: System, region: Region, norm: Norm, epsilon: Any, dt: float) -> Frame:
     metric = Metric(system.chart, norm)
-    boxes = region_boxes(region, metric)
-    if not Boxes(system.x_star[None], system.x_star[None]).within(boxes).any():
-        raise InputError(
-            f"The equilibrium x* must lie inside the region, got {show(system.x_star)} outside {region}. "
-            "Move the region or pass another equilibrium."
-        )
-    if epsilon is None and isinstance(region, Ball):
-        epsilon = metric.reach * min(_CORE_SHARE, 0.3 / metric.box_length(metric.reach)) * region.level
-    elif epsilon is None:
-        epsilon = _CORE_SHARE * _extent(boxes, system.x_star)
-    frame = Frame(
+    return Frame(
         system.x_star,
         system.u_star,
         system.periods,
         system.inputs,
         norm,
-        checked_epsilon(epsilon, system.state_dim),
+        checked_core(epsilon, region, metric),
         region,
         dt,
         name=system.name,
         state_names=system.state_names,
         input_names=system.input_names,
-        fingerprint=fingerprint(system, boxes),
+        fingerprint=fingerprint(system, region_boxes(region, metric)),
     )
-    beyond = not frame.core.solid[0] or len(uncovered(frame.core, boxes)) or not len(uncovered(boxes, frame.core))
-    if beyond or (frame.level is not None and metric.box_length(frame.epsilon) >= frame.level):
+
+
+def checked_core(epsilon: Any, region: Region, metric: Metric) -> Floats:
+    """The core's half-widths, for a core that lies well inside the region."""
+    boxes, x_star = region_boxes(region, metric), metric.chart.origin
+    if not Boxes(x_star[None], x_star[None]).within(boxes).any():
         raise InputError(
-            f"The core, x* +- epsilon, must lie well inside the region, got epsilon={show(frame.epsilon)} about "
-            f"{show(system.x_star)} in {region}. Choose a smaller epsilon or a larger region."
+            f"The equilibrium x* must lie inside the region, got {show(x_star)} outside {region}. "
+            "Move the region or pass another equilibrium."
         )
-    if np.any(frame.epsilon < 1e-9 * np.maximum(np.abs(boxes.lower), np.abs(boxes.upper)).max(0)):
+    if epsilon is None and isinstance(region, Ball):
+        epsilon = metric.reach * min(_CORE_SHARE, 0.3 / float(metric.box_length(metric.reach))) * region.level
+    elif epsilon is None:
+        hull = boxes.hull()
+        room = np.minimum(hull.upper - x_star, x_star - hull.lower)[0]
+        epsilon = np.minimum(_CORE_SHARE * _extent(boxes, x_star), np.where(room > 0, room / 4, np.inf))
+    half_widths = checked_epsilon(epsilon, metric.dim)
+    if np.any(half_widths < 1e-9 * np.maximum(np.abs(boxes.lower), np.abs(boxes.upper)).max(0)):
         raise InputError(
-            f"epsilon must be at least 1e-9 of the region's coordinates, got {show(frame.epsilon)} for {region}. "
+            f"epsilon must be at least 1e-9 of the region's coordinates, got {show(half_widths)} for {region}. "
             "Choose a larger epsilon."
         )
-    return frame
+    core = Boxes.inside(x_star[None], half_widths[None])
+    beyond = len(uncovered(core, boxes)) or not len(uncovered(boxes, core))
+    if beyond or (isinstance(region, Ball) and metric.box_length(half_widths) >= region.level):
+        raise InputError(
+            f"The core, x* +- epsilon, must lie well inside the region, got epsilon={show(half_widths)} about "
+            f"{show(x_star)} in {region}. Choose a smaller epsilon or a larger region."
+        )
+    return half_widths
 
 
 def chosen_dt(system: System, horizon: float) -> float:

@@ -17,7 +17,9 @@ def blame(prover: Prover, table: Table, steps: Ints) -> Floats:
     """(n, d): each axis's share of a cell's bound, found by narrowing that axis and bounding again."""
     metric, (count, dim) = prover.terms.frame.metric, table.radii.shape
     rows = np.tile(np.arange(count), dim + 1)
-    narrowed = table[rows].replace(radii=(table.radii * (1 - np.eye(dim + 1, dim, -1)[:, None] * (1 - _NARROWING))).reshape(-1, dim))
+    narrowed = table[rows].replace(
+        radii=(table.radii * (1 - np.eye(dim + 1, dim, -1)[:, None] * (1 - _NARROWING))).reshape(-1, dim)
+    )
     bounds = prover.bound(narrowed, steps[rows])
     place = np.arange(len(rows)), steps[rows] - 1
     widths = table.radii * np.linalg.norm(metric.weight, axis=0)

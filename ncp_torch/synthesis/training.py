@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import contextlib
 import logging
+import pickle
 import signal
 import threading
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -20,7 +21,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from ncp_torch.errors import InputError, NcpWarning, NotCertifiedError
 from ncp_torch.policy.policy import Policy
 from ncp_torch.synthesis.campaign import Campaign
-from ncp_torch.synthesis.checkpoints import CHECKPOINT_NAME, AtomicCheckpoints, checkpoint_path
+from ncp_torch.synthesis.checkpoints import CHECKPOINT_NAME, AtomicCheckpoints, checked_checkpoint
 from ncp_torch.synthesis.finishing import shortfall
 from ncp_torch.synthesis.module import SynthesisModule
 from ncp_torch.synthesis.monitors import Checkpointer, ProgressBar, TensorBoardMonitor
@@ -57,15 +58,23 @@ class Run:
         return self.policy
 
 
-def train(campaign: Campaign, began: float) -> Run:
-    """Run rounds until the campaign is over or stopped. `began` is the `time.perf_counter()` of the run's start."""
-    settings, module = campaign.settings, SynthesisModule(campaign)
-    module.began = began
-    resume = None if settings.resume is None else checkpoint_path(settings.resume)
+def train(build: Callable[[], Campaign], began: float) -> Run:
+    """Run rounds until the campaign is over or stopped. The arguments are those of `SynthesisModule`."""
+    module = SynthesisModule(build, began)
+    campaign, settings = module.campaign, module.campaign.settings
+    resume = None if settings.resume is None else checked_checkpoint(settings.resume)
     monitor = TensorBoardMonitor()
     with _quiet_lightning(), _stop_on_signals(module):
         trainer = _trainer(campaign, monitor)
-        trainer.fit(module, ckpt_path=resume)
+        try:
+            trainer.fit(module, ckpt_path=resume)
+        except (pickle.PicklingError, AttributeError) as error:
+            if "pickle" not in str(error).lower():
+                raise
+            raise InputError(
+                f"A spawning strategy has to pickle the system, which failed: {error}. Define the dynamics at the top "
+                "of an importable module, or use strategy='ddp'."
+            ) from error
         policy = module.policy()
     seconds = module.earlier_seconds + time.perf_counter() - began
     monitor.log_result(trainer, campaign, policy, seconds)
@@ -79,7 +88,7 @@ def train(campaign: Campaign, began: float) -> Run:
 
 def _trainer(campaign: Campaign, monitor: TensorBoardMonitor) -> Trainer:
     settings = campaign.settings
-    callbacks: list[Callback] = [ProgressBar()] if settings.progress else []
+    callbacks: list[Callback] = [_StopOnSignals(), *([ProgressBar()] if settings.progress else [])]
     logger: TensorBoardLogger | bool = False
     if settings.output is not None:
         logger = TensorBoardLogger(settings.output, name="tensorboard", version="", default_hp_metric=False)
@@ -112,19 +121,28 @@ def _quiet_lightning() -> Iterator[None]:
             logger.setLevel(level)
 
 
-@contextlib.contextmanager
-def _stop_on_signals(module: SynthesisModule) -> Iterator[None]:
-    """Ctrl-C and SIGTERM end the run after the current round, keeping its work. A second Ctrl-C ends it at once."""
+def _catch_signals(module: SynthesisModule) -> dict[signal.Signals, Any]:
+    """Make Ctrl-C and SIGTERM end the run and keep its work; a second Ctrl-C ends it at once. Returns the old handlers."""
 
     def stop(number: int, _frame: object) -> None:
-        if number == signal.SIGINT and module.stop_reason.startswith("it received"):
+        if number == signal.SIGINT and module.signal_name:
             raise KeyboardInterrupt
-        module.stop_reason = f"it received {signal.Signals(number).name}"
+        module.signal_name = signal.Signals(number).name
 
     numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    previous = {number: signal.signal(number, stop) for number in numbers}
-    # Lightning puts its own SIGTERM handler in front, which would abandon the round and exit.
-    module.on_start = lambda: [signal.signal(number, stop) for number in numbers]
+    return {number: signal.signal(number, stop) for number in numbers}
+
+
+class _StopOnSignals(Callback):
+    """Displaces Lightning's own SIGTERM handler, which would abandon the round and exit."""
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        _catch_signals(module)
+
+
+@contextlib.contextmanager
+def _stop_on_signals(module: SynthesisModule) -> Iterator[None]:
+    previous = _catch_signals(module)
     try:
         yield
     finally:

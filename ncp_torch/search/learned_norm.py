@@ -1,0 +1,97 @@
+"""A 2-norm whose weight W is trained by backprop to lower the number of cells."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ncp_torch.arrays import Floats
+from ncp_torch.errors import InputError
+from ncp_torch.geometry.norm import Norm
+from ncp_torch.policy.frame import Frame
+from ncp_torch.policy.table import Table
+from ncp_torch.search.horizon import scout_for
+from ncp_torch.search.seeds import Regulators, random_signals
+from ncp_torch.search.slack import PROBE
+from ncp_torch.search.stepper import Stepper
+
+_STATES, _SAMPLES, _KEPT = 512, 32, 3
+_ROUNDS, _STEPS, _STEP_SIZE = 3, 40, 0.06
+# The margin below which a state counts as needing chains, where cells stop getting smaller.
+_THIN = 0.02
+
+
+def trained_norm(stepper: Stepper, frame: Frame, knots: int, rate: float, seed: int) -> Norm:
+    """Alternate between picking signals for sample states under W, and training W on their trajectories."""
+    if frame.level is not None:
+        raise InputError(
+            f"norm='learned' needs a box region, got {frame.region}: a ball would change with the norm. "
+            "Name a box, or use norm='lqr'."
+        )
+    rng, dim = np.random.default_rng(seed), frame.metric.dim
+    extent = frame.region_boxes.hull().radii[0]
+    states, radii = _first_cells(frame, rng)
+    cells = Table(states, 1e-3 * radii, np.tile(frame.u_star, (len(states), knots, 1)))
+    periodic = frame.chart.period > 0
+    coupling = torch.tensor(np.triu(~(periodic[:, None] | periodic), 1))
+    entries = torch.zeros(dim, dim, dtype=torch.float64, requires_grad=True)
+
+    def weight() -> Tensor:
+        return (torch.diag(entries.diagonal().exp()) + entries * coupling) / torch.tensor(extent)
+
+    optimizer = torch.optim.Adam([entries], lr=_STEP_SIZE)
+    for _ in range(_ROUNDS):
+        current = dataclasses.replace(frame, norm=Norm(2, weight()))
+        flows = _flows(stepper, current, cells, rate, rng)
+        for _ in range(_STEPS):
+            optimizer.zero_grad()
+            with torch.enable_grad():
+                _log_cell_count(weight(), torch.tensor(radii), *flows).backward()
+            optimizer.step()
+    return Norm(2, weight() / weight()[0, 0])
+
+
+def _first_cells(frame: Frame, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """States spread as the annular grid's cells are, evenly in the logarithm of the distance, and those cells' radii."""
+    hull, dim = frame.region_boxes.hull(), frame.metric.dim
+    widest = np.log((np.maximum(hull.upper - frame.x_star, frame.x_star - hull.lower) / frame.epsilon).max())
+    directions = rng.uniform(-1, 1, (64 * _STATES, dim))
+    shells = frame.epsilon * np.exp(rng.uniform(0, widest, (len(directions), 1)))
+    lower, upper = np.maximum(frame.x_star - shells, hull.lower), np.minimum(frame.x_star + shells, hull.upper)
+    states = (lower + upper) / 2 + directions * (upper - lower) / 2
+    outer = np.any(np.abs(states - frame.x_star) > np.maximum(shells / 3, frame.epsilon), axis=-1)
+    return states[outer][:_STATES], ((upper - lower) / 6)[outer][:_STATES]
+
+
+def _flows(
+    stepper: Stepper, frame: Frame, cells: Table, rate: float, rng: np.random.Generator
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Under a few good signals each: offsets (n, d), ends (k, n, d), their Jacobians (k, n, d, d), and decays (k, 1)."""
+    scout, knots = scout_for(stepper, frame), cells.signals.shape[1]
+    candidates = Regulators(stepper.system, frame, knots)(cells, scout).join(
+        random_signals(cells, _SAMPLES, frame, rng)
+    )
+    ends, jacobians = [], []
+    for proposal in scout.best(candidates, cells, np.full(len(cells), rate), _KEPT):
+        for states in scout.ends(proposal.table):
+            ends.append(frame.chart.wrap(states[:, 0].T - frame.x_star))
+            jacobians.append((states[:, 1:] - states[:, :1]).transpose(2, 0, 1) / (PROBE * cells.radii[:, None]))
+    decays = np.exp(-rate * frame.dt * np.tile(np.arange(1, knots + 1), _KEPT))[:, None]
+    arrays = (cells.centers - frame.x_star, np.stack(ends), np.stack(jacobians), decays)
+    start, end, jacobian, decay = (torch.tensor(np.nan_to_num(array, nan=1e6).clip(-1e6, 1e6)) for array in arrays)
+    return start, end, jacobian, decay
+
+
+def _log_cell_count(
+    weight: Tensor, radii: Tensor, start: Tensor, end: Tensor, jacobian: Tensor, decay: Tensor
+) -> Tensor:
+    """Each axis may use 1/d of a state's margin. The count is how often the first cell must be cut to fit in that."""
+    norm = (start @ weight.T).norm(dim=-1)
+    margin = decay - (end @ weight.T).norm(dim=-1) / norm
+    usable = torch.nn.functional.softplus(margin, beta=1 / _THIN) + _THIN / 10
+    cost = ((weight @ jacobian).norm(dim=-2) + weight.norm(dim=0)) * radii / norm[:, None]
+    cuts = (1 + len(weight) * cost / usable[..., None]).log().sum(-1)
+    return (cuts - margin.clamp(max=0)).amin(0).logsumexp(0)

@@ -1,0 +1,176 @@
+"""Building on a policy without forgetting: `expand`, `refine` and `add_cell`. The given policy is never changed."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import os
+import time
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ncp_torch.arrays import as_floats, positive, whole
+from ncp_torch.certify.prover import Prover
+from ncp_torch.certify.terms import Terms
+from ncp_torch.certify.verify import prover_for, system_mismatches
+from ncp_torch.errors import InputError
+from ncp_torch.geometry.partition import uncovered
+from ncp_torch.geometry.region import Ball, Box, BoxUnion, Region, as_region, member_boxes, region_boxes
+from ncp_torch.policy.frame import Frame
+from ncp_torch.policy.policy import Policy, load_policy, require_policy
+from ncp_torch.search.stepper import Stepper
+from ncp_torch.settings import Settings
+from ncp_torch.synthesis import assembly, methods, problem
+from ncp_torch.synthesis.api import require_system
+from ncp_torch.synthesis.campaign import Tools
+from ncp_torch.synthesis.covering import Covering
+from ncp_torch.synthesis.frontier import ProvedCells
+from ncp_torch.synthesis.options import checked_settings
+from ncp_torch.synthesis.refining import Refinement
+from ncp_torch.synthesis.training import Run, train
+from ncp_torch.synthesis.triple import checked_triple, with_triple
+from ncp_torch.systems.system import System
+
+PolicySource: TypeAlias = Policy | str | os.PathLike[str]
+
+
+def expand(policy: PolicySource, system: System, region: Region | list[Box], **settings: Any) -> Policy:
+    """Grow a policy over a larger region. Its rows stay bit for bit, and only new cells are searched.
+
+    Args:
+        policy: A policy, or the path of its file.
+        system: The system that it was made for.
+        region: Boxes to add to its region, or a larger ball for a ball.
+        settings: Any field of `ncp.Settings`. `norm` and `dt`, if given, must be the policy's.
+    """
+    return run_expansion(policy, system, region, **settings).checked(settings.get("require_full", False))
+
+
+def refine(
+    policy: PolicySource, system: System, share: float = 1.0, seconds: float | None = None, **settings: Any
+) -> Policy:
+    """Split cells, optimise the pieces and raise the rate. No state's rate falls, and coverage stays.
+
+    Args:
+        policy: A policy, or the path of its file.
+        system: The system that it was made for.
+        share: The share of the cells to split along every axis, slowest first.
+        seconds: Keep splitting the slowest cells for this long, for the best rate that can be found in that time.
+        settings: Any field of `ncp.Settings`. `norm` and `dt`, if given, must be the policy's.
+    """
+    return run_refinement(policy, system, share, seconds, **settings).checked(settings.get("require_full", False))
+
+
+def add_cell(
+    policy: PolicySource, system: System, center: Any, radius: Any, signal: Any, hops: int = Settings.hops
+) -> Policy:
+    """Add one triple under the paper's Theorem 4. A refusal names the condition that failed.
+
+    Args:
+        policy: A policy, or the path of its file.
+        system: The system that it was made for.
+        center: The cell's centre, outside the certified set.
+        radius: Its half-width, for all states or for each.
+        signal: The knots to play, of shape (k, m) or, for one input, (k,). Each is held for the policy's dt.
+        hops: The most signals in its chain: 1 allows only condition 2a, and 2 is the paper's 2b.
+    """
+    policy = _matching(policy, system)
+    triple = checked_triple(policy.frame, center, radius, signal)
+    terms = Terms.of(policy.frame, policy.certificate)
+    if not isinstance(policy.frame.region, Ball):
+        reach = triple.radii[0] - np.minimum(terms.measurement_error, triple.radii[0] / 2)
+        middle = triple.centers[0]
+        terms = _enlarged(terms, Box(np.nextafter(middle - reach, middle), np.nextafter(middle + reach, middle)))
+    prover = prover_for(policy, system, terms)
+    return with_triple(prover, _reproved(policy, prover), triple, whole(hops, "hops"), policy.certificate.hops)
+
+
+def run_expansion(policy: PolicySource, system: System, region: Region | list[Box], **options: Any) -> Run:
+    """`expand`, with the run's record and without its warning."""
+    began = time.perf_counter()
+    policy, settings = _continuing(policy, system, options)
+    terms = _enlarged(Terms.of(policy.frame, policy.certificate), as_region(region))
+    assembly.check_grid_size(terms, settings)
+    return train(functools.partial(_expansion, policy, system, terms, settings), began)
+
+
+def run_refinement(
+    policy: PolicySource, system: System, share: float = 1.0, seconds: float | None = None, **options: Any
+) -> Run:
+    """`refine`, with the run's record."""
+    began = time.perf_counter()
+    if positive(share, "share") > 1:
+        raise InputError(f"share must be at most 1, got {share}. Use 1 for all cells, 0.1 for the slowest tenth.")
+    if seconds is not None:
+        options["max_seconds"] = positive(seconds, "seconds")
+    policy, settings = _continuing(policy, system, options)
+    return train(functools.partial(_refinement, policy, system, share, seconds is not None, settings), began)
+
+
+def _expansion(policy: Policy, system: System, terms: Terms, settings: Settings) -> Covering:
+    tools = _tools(policy, system, terms, settings)
+    return assembly.covering(tools, policy.signals.shape[1], policy.gains is not None, _reproved(policy, tools.prover))
+
+
+def _refinement(policy: Policy, system: System, share: float, timed: bool, settings: Settings) -> Refinement:
+    tools = _tools(policy, system, Terms.of(policy.frame, policy.certificate), settings)
+    return Refinement(
+        tools, _reproved(policy, tools.prover), share, timed, functools.partial(prover_for, policy, system)
+    )
+
+
+def _tools(policy: Policy, system: System, terms: Terms, settings: Settings) -> Tools:
+    stepper = Stepper(system, methods.graph_for(system, settings))
+    return methods.tools_from(stepper, prover_for(policy, system, terms), policy.signals.shape[1], settings)
+
+
+def _matching(source: PolicySource, system: System) -> Policy:
+    policy = load_policy(source) if isinstance(source, str | os.PathLike) else source
+    require_policy(policy)
+    require_system(system)
+    if mismatches := system_mismatches(policy.frame, system):
+        raise InputError(f"A policy grows only with its own system, but they differ in {mismatches[0]} Pass that one.")
+    return policy
+
+
+def _continuing(source: PolicySource, system: System, options: dict[str, Any]) -> tuple[Policy, Settings]:
+    policy, options = _matching(source, system), dict(options)
+    frame, claim = policy.frame, policy.certificate
+    _require_same_frame(frame, system, options.pop("norm", None), options.pop("dt", None))
+    options["certificate"] = options.get("certificate") or claim.kind
+    settings = checked_settings(methods.with_defaults(system, options))
+    if settings.certificate != claim.kind:
+        raise InputError(
+            f"A policy keeps its kind of certificate, {claim.kind!r}, got {settings.certificate!r}. Drop that setting."
+        )
+    return policy, dataclasses.replace(settings, hops=max(settings.hops, claim.hops))
+
+
+def _require_same_frame(frame: Frame, system: System, norm: Any, dt: Any) -> None:
+    if dt is not None and positive(dt, "dt") != frame.dt:
+        raise InputError(f"A policy keeps its time step, dt={frame.dt}, got dt={dt}. Drop dt, or synthesise afresh.")
+    if norm is None or (isinstance(norm, str) and norm == "learned" and frame.norm.order == 2):
+        return
+    asked = problem.chosen_norm(norm, system, frame.region, frame.epsilon)
+    if asked.order != frame.norm.order or not np.allclose(
+        asked.matrix(system.state_dim), frame.metric.weight, 1e-6, 1e-9
+    ):
+        raise InputError(f"A policy keeps its norm, {frame.norm}, got {asked}. Drop the norm, or synthesise afresh.")
+
+
+def _enlarged(terms: Terms, region: Region) -> Terms:
+    """The same terms over the old region together with a new one."""
+    frame, old = terms.frame, terms.frame.region
+    if isinstance(old, Ball) or isinstance(region, Ball):
+        if not (isinstance(old, Ball) and isinstance(region, Ball) and region.level >= old.level):
+            raise InputError(
+                f"A ball grows to a larger ball and boxes grow by boxes, got {region} for {old}. Name such a region."
+            )
+    elif len(uncovered(frame.region_boxes, region_boxes(region, frame.metric))):
+        region = BoxUnion([*member_boxes(old), *member_boxes(region)])
+    return dataclasses.replace(terms, frame=dataclasses.replace(frame, region=region))
+
+
+def _reproved(policy: Policy, prover: Prover) -> ProvedCells:
+    return ProvedCells.again(prover, policy.table(), policy.steps.cpu().numpy(), as_floats(policy.rates, "rates"))

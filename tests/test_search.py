@@ -1,0 +1,98 @@
+"""Gradients through torchdiffeq, and what they are used for."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+
+import ncp_torch as ncp
+from ncp_torch.certify.enclosure import EnclosureProver
+from ncp_torch.certify.terms import Terms
+from ncp_torch.policy.table import Table
+from ncp_torch.search.descent import SlackObjective, aim
+from ncp_torch.search.horizon import scout_for
+from ncp_torch.search.scout import Proposal
+from ncp_torch.search.seeds import within_bounds
+from ncp_torch.search.stepper import Stepper
+from ncp_torch.synthesis.module import SynthesisModule
+from ncp_torch.synthesis.problem import checked_frame
+from ncp_torch.systems.rollout import rollout
+
+CPU = torch.device("cpu")
+
+
+def scout_of(system, region, norm, dt=0.1):
+    return scout_for(Stepper(system, system.graph()), checked_frame(system, region, norm, 0.05, dt))
+
+
+def some_cells(rng, gains, count=5, knots=6):
+    centers = rng.uniform(0.5, 2, (count, 2)) * rng.choice([-1, 1], (count, 2))
+    feedback = rng.normal(size=(count, knots, 1, 2)) if gains else None
+    return Table(centers, rng.uniform(0.02, 0.1, (count, 2)), rng.uniform(-2, 2, (count, knots, 1)), feedback)
+
+
+def test_each_knot_is_held_for_its_whole_step():
+    knots = torch.tensor([[1.0], [-3.0], [0.5]], dtype=torch.float64)
+    path = rollout(lambda x, u: u, torch.zeros(1, dtype=torch.float64), knots, dt=0.5, substeps=2)
+    assert path[::2, 0].tolist() == pytest.approx([0, 0.5, -1, -0.75], abs=1e-14)
+
+
+@pytest.mark.parametrize("gains", [False, True])
+@pytest.mark.parametrize("order", [1, 2, "max"])
+def test_gradient_of_the_slack_matches_finite_differences(pendulum, pendulum_region, order, gains):
+    rng = np.random.default_rng(0)
+    scout, table = scout_of(pendulum, pendulum_region, ncp.Norm(order, [1, 0.5])), some_cells(rng, gains)
+    objective = SlackObjective(scout, Proposal(table, np.array([6, 2, 4, 6, 1]), np.ones(5)), np.full(5, 0.1), CPU)
+    controls = objective.controls().requires_grad_()
+    assert torch.autograd.gradcheck(objective, controls, eps=1e-6, atol=1e-7, fast_mode=True)
+    assert torch.autograd.grad(objective(controls).sum(), controls)[0].abs().amax((1, 2, 3)).min() > 1e-3
+
+
+def test_optimising_raises_the_slack_and_the_certifier_agrees(pendulum, pendulum_region, monkeypatch):
+    seen, widen = [], SynthesisModule.widen_slack
+
+    def watched(module, objective):
+        best = widen(module, objective)
+        assert module.trainer.training
+        seen.append((objective, best))
+        return best
+
+    monkeypatch.setattr(SynthesisModule, "widen_slack", watched)
+    policy = ncp.synthesize(pendulum, pendulum_region, rate=0.1, horizon=1.5, epsilon=0.05)
+    objective, best = seen[0]
+    gain = objective(best) - objective(objective.controls())
+    assert gain.min() >= -1e-9
+    assert gain.mean() > 0.02
+    assert best[..., 0].abs().max() <= 5 + 1e-12
+    prover = EnclosureProver(pendulum.graph(), Terms.of(policy.frame, policy.certificate))
+    steps = objective.steps[: len(best)].numpy()
+    before, after = (prover.prove(table, steps).ratio for table in (objective.table, objective.table_of(best)))
+    assert np.median(after / before) < 0.98
+
+
+def test_gauss_newton_steers_a_unicycle_sideways():
+    def unicycle(x, u):
+        return torch.stack([u[:, 0] * x[:, 2].cos(), u[:, 0] * x[:, 2].sin(), u[:, 1]], dim=-1)
+
+    system = ncp.System(unicycle, 3, ncp.Box([0, -1], [1, 1]), periods={2: 2 * math.pi})
+    scout = scout_of(system, ncp.Box([-2, -2, -math.pi], [2, 2, math.pi]), ncp.Norm(), dt=0.25)
+    swing = np.stack([np.zeros(20), np.repeat([1.0, -1.0], 10)], axis=-1)
+    table = Table(np.array([[0, -0.1, 0]]), np.full((1, 3), 0.01), swing[None])
+    aimed = aim(scout, table, np.array([20]), range(5), CPU)
+    assert np.abs(scout.center_paths(aimed.centers, aimed.signals)[0, -1]).max() < 0.01
+
+
+def test_projected_gains_keep_the_whole_cell_within_the_input_bounds(pendulum, pendulum_region):
+    table = some_cells(np.random.default_rng(1), gains=True, count=200)
+    table = table.replace(signals=4 * table.signals, gains=60 * table.gains)
+    terms = Terms(checked_frame(pendulum, pendulum_region, ncp.Norm(), 0.05, 0.1), 0.1, np.zeros(2), np.zeros(2))
+    assert not terms.admissible(table).all()
+    assert terms.admissible(within_bounds(table, pendulum.inputs)).all()
+
+
+def test_quick_simulation_follows_the_system(pendulum):
+    rng = np.random.default_rng(2)
+    states, inputs = rng.uniform(-20, 20, (2, 100)), rng.uniform(-5, 5, (1, 100))
+    quick, plain = (Stepper(pendulum, graph)(states, inputs, 0.1, 16) for graph in (pendulum.graph(), None))
+    assert quick == pytest.approx(plain, abs=1e-7)
