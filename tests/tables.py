@@ -58,7 +58,8 @@ def brute_ratios(policy, states):
     def turns(offsets):
         return period * np.round(offsets / np.where(period > 0, period, np.inf))
 
-    offsets = (states - turns(states - origin))[:, None] - policy.centers.numpy()
+    window = policy.frame.chart.window
+    offsets = (states - turns(states - origin)).clip(window.lower, window.upper)[:, None] - policy.centers.numpy()
     return (np.abs(offsets - turns(offsets)) / policy.radii.numpy()).max(-1)
 
 

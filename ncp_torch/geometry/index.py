@@ -47,7 +47,8 @@ class CellIndex:
             column, origin = states[..., axis], self.chart.origin[axis]
             np.fmod(column, period, out=column, where=np.abs(column - origin) > MANY_TURNS * period)
             column -= period * np.rint((column - origin) / period)
-        return states
+        # Rounding can leave an angle just outside the window, where the cover is not proved.
+        return states.clip(self.chart.window.lower[0], self.chart.window.upper[0], out=states)
 
     def ratios(self, states: Floats, cells: Ints) -> Floats:
         """The normalised distance of reduced states (..., d) from cells (...): at most 1 inside."""

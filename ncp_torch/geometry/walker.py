@@ -32,17 +32,19 @@ class Walker:
         )
         self.plane, self.centers, self.radii = (array("d", column.tobytes()) for column in (tree.plane, centers, radii))
         self.period, self.tolerance = chart.period.tolist(), tolerance.tolist()
-        self.angles = [(axis, period, float(chart.origin[axis])) for axis, period in chart.periods.items()]
+        origin, bottom, top = chart.origin.tolist(), chart.window.lower[0].tolist(), chart.window.upper[0].tolist()
+        self.angles = [(axis, period, origin[axis], bottom[axis], top[axis]) for axis, period in chart.periods.items()]
 
     def find(self, state: list[float]) -> int:
         """The cell of a finite state, -1 if there is none."""
         state = state.copy()
         across = []
-        for axis, period, origin in self.angles:
+        for axis, period, origin, bottom, top in self.angles:
             if abs(state[axis] - origin) > MANY_TURNS * period:
                 state[axis] = math.fmod(state[axis], period)
             state[axis] -= period * round((state[axis] - origin) / period)
             if abs(state[axis] - origin) >= period / 2 - self.tolerance[axis]:
+                state[axis] = min(max(state[axis], bottom), top)
                 across.append((axis, state[axis] - math.copysign(period, state[axis] - origin)))
         images = [state]
         for axis, value in across:

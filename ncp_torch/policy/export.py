@@ -75,6 +75,8 @@ def _tables(rule: Rule) -> dict[str, Any]:
     np.maximum.at(lengths, rule.signal_index, rule.steps)
     signals, starts = _packed(rule.signals, lengths)
     tables = {"x_star": frame.x_star, "u_star": frame.u_star, "period": frame.chart.period, "epsilon": frame.epsilon}
+    window, periodic = frame.chart.window, frame.chart.period > 0
+    tables |= {"bottom": np.where(periodic, window.lower, 0), "top": np.where(periodic, window.upper, 0)}
     tables |= {"tolerance": index.tolerance, "members": np.asarray(index.walker.members)}
     tables |= {"centers": index.centers, "radii": index.radii, "signals": signals}
     extras: dict[str, Any] = {"steps": rule.steps, "signal_start": starts[rule.signal_index]}
