@@ -155,7 +155,7 @@ def _proved(system: System, frame: Frame, tube: Boxes, target: float) -> float:
 def _trouble(system: System) -> str:
     if not isinstance(system, BlackBox):
         return ""
-    return f"The run stopped: {system.exhausted}. Raise the budget." if system.exhausted else system.trouble
+    return f"The run stopped early: {system.exhausted}." if system.exhausted else system.trouble
 
 
 def _shown(tube: Boxes) -> str:

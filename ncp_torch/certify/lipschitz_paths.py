@@ -54,7 +54,11 @@ def center_paths(system: System, frame: Frame, table: Table, steps: Ints, subste
 
 def _simulated(system: System, frame: Frame, starts: Floats, signals: Floats, substeps: int) -> tuple[Floats, Floats]:
     if isinstance(system, BlackBox):
-        return system.paths(starts, signals, frame.dt), frame.metric.box_length(system.accuracy)
+        path = system.paths(starts, signals, frame.dt)
+        # A failure may be chance, and one at the core would cost the whole run.
+        failed = np.isnan(path[:, -1, 0])
+        path[failed] = system.paths(starts[failed], signals[failed], frame.dt)
+        return path, frame.metric.box_length(system.accuracy)
     coarse, fine = (system.paths(starts, signals, frame.dt, count) for count in (substeps // 2, substeps))
     with np.errstate(all="ignore"):
         worst = np.maximum.accumulate(frame.metric.length(fine[:, ::2] - coarse), axis=1)
@@ -64,7 +68,8 @@ def _simulated(system: System, frame: Frame, starts: Floats, signals: Floats, su
 def chosen_substeps(system: System, frame: Frame) -> int:
     """An even number of RK4 steps per knot, whose error is small beside the motion in most of the region."""
     if isinstance(system, BlackBox):
-        return 2
+        # Used only if the policy is later verified against equations.
+        return 8
     hull, substeps = frame.region_boxes.hull(), 2
     starts = hull.lower + scattered(64, system.state_dim) * (hull.upper - hull.lower)
     signals = system.samples(64)[1][::-1, None].copy()

@@ -72,7 +72,7 @@ def verify(policy: Policy | str | os.PathLike[str], system: System) -> Verdict:
             failures += prover.constant.failures(system, policy.frame)
         failures += disproved_claims(policy, prover)
     if failures and isinstance(system, BlackBox) and system.exhausted:
-        return Verdict((f"simulator: {system.exhausted} before every claim was checked. Raise its budget.",))
+        return Verdict((f"simulator: {system.exhausted} before every claim was checked.",))
     return Verdict(tuple(failures))
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -21,6 +22,7 @@ from ncp_torch.symbolic.program import Program
 from ncp_torch.systems.blackbox import BlackBox
 
 _LANES = 16_384
+_PATIENCE = 16
 
 
 class BallScout(Scout):
@@ -31,6 +33,7 @@ class BallScout(Scout):
     ) -> None:
         super().__init__(stepper, frame, substeps, arena)
         self.lipschitz, self.tube = lipschitz, tube
+        self._failures: Counter[bytes] = Counter()
         self._program = functools.cache(self._compiled)
 
     def center_paths(self, centers: Floats, signals: Floats) -> Floats:
@@ -66,12 +69,24 @@ class BallScout(Scout):
     def _centers(self, centers: Floats, signals: Floats) -> Iterator[Floats]:
         """The states (d, n) after each knot. A simulator runs each trajectory in one call."""
         if isinstance(self.stepper.system, BlackBox):
-            yield from self.stepper.system.paths(centers, signals, self.frame.dt)[:, 1:].transpose(1, 2, 0)
+            yield from self._simulated(self.stepper.system, centers, signals).transpose(1, 2, 0)
             return
         states = centers.T
         for knot in signals.transpose(1, 2, 0):
             states = self.step(states, knot)
             yield states
+
+    def _simulated(self, box: BlackBox, centers: Floats, signals: Floats) -> Floats:
+        """(n, T, d). Calls are not wasted on a centre from which the simulator has only ever failed."""
+        starts = [center.tobytes() for center in centers]
+        rows = np.flatnonzero([self._failures[start] < _PATIENCE for start in starts])
+        paths = np.full((*signals.shape[:2], centers.shape[1]), np.nan)
+        paths[rows] = box.paths(centers[rows], signals[rows], self.frame.dt)[:, 1:]
+        failed = np.isnan(paths[rows, 0, 0])
+        self._failures.update(starts[row] for row in rows[failed])
+        for row in rows[~failed]:
+            self._failures.pop(starts[row], None)
+        return paths
 
     def _compiled(self, arena: Boxes | None) -> Program:
         """One knot's update of the best fit, its duration, and the share of the ball that the tube has room for."""

@@ -35,9 +35,11 @@ def with_defaults(system: System, options: dict[str, Any]) -> dict[str, Any]:
     """The options, with the choices that suit a black box where they say nothing."""
     if not isinstance(system, BlackBox):
         return options
+    chosen = {"search": options.get("search") or "mppi", "certificate": options.get("certificate") or "lipschitz"}
+    if options.get("batch_size", Settings.batch_size) != Settings.batch_size:
+        return options | chosen
     # Inner cells go first, so with small rounds a run that is cut short has finished the ground that others land on.
-    defaults = {"search": "mppi", "certificate": "lipschitz", "batch_size": 128}
-    return options | {name: value for name, value in defaults.items() if options.get(name) is None}
+    return options | chosen | {"batch_size": 24}
 
 
 def check_request(system: System, settings: Settings, horizon: Any, gains: Any) -> None:

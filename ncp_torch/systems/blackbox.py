@@ -17,6 +17,8 @@ from ncp_torch.systems.system import System
 
 # f is read off a simulation this short, unless the simulator has a step of its own.
 _GLIMPSE = 1e-3
+# After this many failures, see whether the simulator still works at all.
+_FAILURES_PER_CHECK = 500
 
 
 class BlackBox(System):
@@ -67,15 +69,17 @@ class BlackBox(System):
         self.accuracy = as_vector(accuracy, "accuracy", whole(state_dim, "state_dim"))
         if np.any(self.accuracy < 0):
             raise InputError(f"accuracy must not be negative, got {show(self.accuracy)}. Give a bound on the error.")
-        self.calls = self.failures = 0
-        self._first_failure = ""
+        self.calls = self.failures = self._failures_when_alive = 0
+        self._first_failure, self._dead = "", False
         name = name or getattr(simulate, "__name__", type(simulate).__name__)
         labels = {"state_names": state_names, "input_names": input_names}
         super().__init__(self._slope, state_dim, inputs, equilibrium, periods, name=name, **labels)
 
     @property
     def exhausted(self) -> str:
-        """Why no more can be simulated; empty while the budget lasts."""
+        """Why no more can be simulated; empty while the budget lasts and the simulator works."""
+        if self._dead:
+            return "the simulator stopped working, even at the equilibrium"
         spent = self.budget is not None and self.calls >= self.budget
         return f"its budget of {self.budget} simulator calls was spent" if spent else ""
 
@@ -97,6 +101,9 @@ class BlackBox(System):
         path[:, 0] = starts
         if signals.shape[1]:
             path[wanted, 1:] = self._run(starts[wanted], signals[wanted].repeat(pieces, 1), self.dt or dt / pieces)
+        if self.failures >= self._failures_when_alive + _FAILURES_PER_CHECK and not self.exhausted:
+            self._failures_when_alive = self.failures
+            self._dead = all(np.isnan(self._at_rest()).any() and not self.exhausted for _ in range(5))
         path[~np.logical_and.accumulate(np.isfinite(path).all(-1), axis=1)] = np.nan
         # The simulator may wrap its angles.
         path[:, 1:] -= self.chart.turns(np.diff(path, axis=1)).cumsum(1)
@@ -164,9 +171,12 @@ class BlackBox(System):
         path = self.paths(x.detach().cpu().double().numpy(), u.detach().cpu().double().numpy()[:, None], self.glimpse)
         return x.new_tensor((path[:, 1] - path[:, 0]) / self.glimpse)
 
-    def _check(self) -> None:
+    def _at_rest(self) -> Floats:
         # More inputs than states, so that a transposed result cannot match by chance.
-        path = self.paths(self.x_star[None], np.tile(self.u_star, (1, self.state_dim + 1, 1)), self.glimpse)[0]
+        return self.paths(self.x_star[None], np.tile(self.u_star, (1, self.state_dim + 1, 1)), self.glimpse)[0]
+
+    def _check(self) -> None:
+        path = self._at_rest()
         if self.failures:
             raise InputError(
                 f"The simulator must run from the equilibrium. {self.trouble} It is called as simulate(state, inputs, "

@@ -36,6 +36,9 @@ def fingerprint_mismatch(system: System, recorded: dict[str, Any]) -> str | None
     found, doubt = _values(system, states, inputs, recorded.get("duration"))
     share = 1e-2 if "duration" in recorded or isinstance(system, BlackBox) else 1e-6
     wrong = ~np.all(np.abs(found - values) <= share * np.abs(values).max(0) + doubt, axis=-1)
+    if isinstance(system, BlackBox):
+        # A simulator's failure says nothing of its dynamics.
+        wrong &= np.isfinite(found).all(-1)
     if not wrong.any():
         return None
     row = int(wrong.argmax())
