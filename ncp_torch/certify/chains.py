@@ -10,6 +10,9 @@ from ncp_torch.arrays import ROUNDING, TINY, Floats, Ints, Mask
 from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.geometry.index import CellIndex
 
+# n cells in one heap have n^2 links. These limits keep memory linear in n.
+_FREE_LINKS, _LINKS_PER_CELL = 2**24, 1024
+
 
 class Successors:
     """The cells that each landing meets, found on demand. The core is left out: it counts as 0."""
@@ -17,15 +20,22 @@ class Successors:
     def __init__(self, index: CellIndex, landings: Boxes) -> None:
         self.index, self.landings = index, landings
         self.known = np.zeros(len(landings), bool)
-        self.source = self.target = np.zeros(0, np.int64)
+        self.source = self.target = np.zeros(0, np.int32)
+        self.room = _FREE_LINKS + _LINKS_PER_CELL * len(landings)
 
     def explore(self, cells: Mask) -> Mask:
-        """Find the successors of these cells, and return them."""
+        """Find the successors of these cells, and return them. Once room runs out, cells stay unexplored."""
         new = np.flatnonzero(cells & ~self.known)
-        pairs = list(self.index.pairs(self.landings[new]))
-        self.source = np.concatenate([self.source, *(new[query] for query, _ in pairs)])
-        self.target = np.concatenate([self.target, *(cell for _, cell in pairs)])
-        self.known[new] = True
+        sources, targets = [self.source], [self.target]
+        for query, cell in self.index.pairs(self.landings[new]):
+            self.room -= len(query)
+            if self.room < 0:
+                break
+            sources.append(new[query].astype(np.int32))
+            targets.append(cell.astype(np.int32))
+        else:
+            self.source, self.target = np.concatenate(sources), np.concatenate(targets)
+            self.known[new] = True
         return np.bincount(self.target[cells[self.source]], minlength=len(cells)) > 0
 
     def worst(self, values: Floats) -> Floats:

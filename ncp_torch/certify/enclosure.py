@@ -73,16 +73,22 @@ class EnclosureProver(Prover):
         frame, machine = self.terms.frame, self.machine(False)
         table = Table(frame.x_star[None], frame.epsilon[None], np.tile(frame.u_star, (1, frame.default_steps, 1)))
         radii = self.terms.padded(table.centers, table.radii)
-        boxes, deltas = [Boxes.around(table.centers, radii)], []
-        for state, lanes in machine.run(table, radii, np.full_like(radii, np.inf), np.array([frame.default_steps]), 0):
+        limit, steps = np.full_like(radii, np.inf), np.array([frame.default_steps])
+        landing, delta = Boxes.around(table.centers, radii), 0.0
+        trail: list[Floats] = []
+        for _, lanes in machine.run(table, radii, limit, steps, 0, trail):
             if not len(lanes):
-                break
-            lower, upper, bend = np.split(machine.tube(state).T, 3, axis=1)
-            boxes.append(Boxes(lower, upper))
-            tube = Boxes.join(*boxes[-2:]).hull().grow(bend)
-            deltas.append(frame.metric.ceiling(tube.centers, tube.radii)[0])
-        proved = len(deltas) == frame.default_steps and np.isfinite(deltas).all()
-        return CoreProof(float(max(deltas)) if proved else math.inf, boxes[-1])
+                return CoreProof(math.inf, landing)
+            # The chord bound, sub-step by sub-step: over a whole knot it is far too wide for a stiff system.
+            states = np.hstack(trail)
+            trail.clear()
+            shares = -np.diff(states[machine.row[machine.flow.left]], prepend=1)
+            lower, upper, bend = np.split(machine.tube(states[:, shares > 0]).T, 3, axis=1)
+            ends = Boxes.join(landing, Boxes(lower, upper))
+            chords = Boxes(np.minimum(ends.lower[:-1], lower), np.maximum(ends.upper[:-1], upper))
+            tube = chords.grow(bend * shares[shares > 0, None])
+            landing, delta = ends[-1:], np.maximum(delta, frame.metric.ceiling(tube.centers, tube.radii).max())
+        return CoreProof(float(delta) if np.isfinite(delta) else math.inf, landing)
 
 
 def _between_knots(ratios: Floats, turns: Floats, bend: Floats, travel: Floats) -> Floats:
@@ -123,9 +129,18 @@ class _Machine:
         return [self.row[name] for name in (names if isinstance(names, list) else [names])]
 
     def run(
-        self, table: Table, radii: Floats, limit: Floats, steps: Ints, start: Floats | float
+        self,
+        table: Table,
+        radii: Floats,
+        limit: Floats,
+        steps: Ints,
+        start: Floats | float,
+        trail: list[Floats] | None = None,
     ) -> Iterator[tuple[Floats, Ints]]:
-        """After each knot: the table of variables, and the lanes that were proved that far."""
+        """After each knot: the table of variables, and the lanes that were proved that far.
+
+        `trail` gains a copy of that table after each attempt at a sub-step.
+        """
         flow, drive, rows = self.flow, self.drive, self.rows
         state = np.zeros((len(self.row), len(table)))
         state[rows(flow.center)] = table.centers.T
@@ -151,5 +166,7 @@ class _Machine:
                     break
                 self.step.run(state, state, lanes)
                 lanes = lanes[left[lanes] > 0]
+                if trail is not None:
+                    trail.append(state.copy())
             alive = alive[left[alive] == 0]
             yield state, alive
