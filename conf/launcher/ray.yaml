@@ -6,7 +6,7 @@ defaults:
 hydra:
   callbacks:
     offline_ray:
-      _target_: ncp_torch.cli.sweep.OfflineRay
+      _target_: ncp_torch.cli.launchers.OfflineRay
   launcher:
     ray:
       init:

@@ -7,16 +7,18 @@ import contextlib
 import difflib
 import functools
 import importlib.metadata
+import io
 import sys
 import uuid
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.utils import env_override
 from hydra.types import RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from ncp_torch.cli import schema, sweep, usage
 from ncp_torch.cli.composition import config_errors, plain
@@ -33,6 +35,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     Args:
         arguments: The words after `ncp-torch`. The default is those that the program was started with.
     """
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name that the terminal cannot show is no reason to fail.
+        sys.stdout.reconfigure(errors="backslashreplace")
     return reported(functools.partial(_dispatch, *(sys.argv[1:] if arguments is None else arguments)))
 
 
@@ -89,7 +94,8 @@ def _task(command: str, argv: list[str], launch: str, typed: dict[str, str], com
     """Hydra calls this for each job, perhaps in another process."""
     schema.register()
     own = HydraConfig.get()
-    folder, overrides = Path(own.runtime.output_dir), [typed.get(text, text) for text in own.overrides.task]
+    unresolved: Any = OmegaConf.to_container(own.overrides)
+    folder, overrides = Path(own.runtime.output_dir), [typed.get(text, text) for text in unresolved["task"]]
 
     def job(launch: str | None) -> Job:
         with config_errors():
@@ -106,7 +112,7 @@ def _task(command: str, argv: list[str], launch: str, typed: dict[str, str], com
         with _argv(argv):
             status = reported(lambda: execute(job(None)))
     # Hydra has made the folder before anything was checked. Only an empty one can be removed.
-    if status and not any(text.startswith("hydra.run.dir") for text in own.overrides.hydra):
+    if status and not any(text.startswith("hydra.run.dir") for text in unresolved["hydra"]):
         with contextlib.suppress(OSError):
             folder.rmdir()
     raise SystemExit(status)

@@ -32,6 +32,11 @@ def synthesize(job: Job) -> int:
 
 def verify(job: Job) -> int:
     path = job.policy_path()
+    if not job.config["logs"] and job.config["system"]["dynamics"] is None:
+        raise InputError(
+            "verify needs what the policy is to be proved against, got nothing. Pass experiment=NAME or system=NAME, "
+            "or logs=PATH for a policy made from logs."
+        )
     verdict = logs.verdict(job) if job.config["logs"] else ncp.verify(path, system_from(job.config["system"]))
     if not verdict:
         print(verdict, file=sys.stderr)

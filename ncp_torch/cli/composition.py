@@ -53,8 +53,7 @@ def require_schema_keys(section: Any, defaults: Any, prefix: str = "") -> None:
     known = [field.name for field in dataclasses.fields(defaults)]
     if not isinstance(section, dict) or not section.keys() >= set(known):
         raise InputError(
-            f"{prefix[:-1] or 'The config'} must keep all of its keys ({', '.join(known)}). "
-            "Set a key to null instead of deleting it."
+            f"{prefix[:-1] or 'The config'} must keep all of its keys. Set a key to null instead of deleting it."
         )
     for key, value in section.items():
         if key not in known:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import hashlib
 import importlib.util
@@ -126,11 +127,24 @@ def _bound(target: Any, params: dict[str, Any], reference: str) -> Any:
             f"{reference}{signature} needs {', '.join(missing)}, got params={params}. Add what is missing under "
             "`params`. Dynamics take the state and the input first, as in f(x, u)."
         )
+    params = {name: _argument(value, signature.parameters.get(name), name) for name, value in params.items()}
     if is_factory:
         return target(**params)
     if params and isinstance(target, nn.Module):
         raise InputError(f"{reference} is a finished module, got params={params}. Name its class, or remove them.")
     return functools.partial(target, **params) if params else target
+
+
+def _argument(value: Any, parameter: inspect.Parameter | None, name: str) -> Any:
+    """Text such as "1.5" or pi/2 is a number, unless the parameter is declared as something else."""
+    if not isinstance(value, str) or parameter is None:
+        return value
+    if type(parameter.default) in (int, float) or parameter.annotation in (float, int, "float", "int"):
+        return numbers(value, f"system.params.{name}")
+    if parameter.default is parameter.empty and parameter.annotation is parameter.empty:
+        with contextlib.suppress(InputError):
+            return numbers(value, name)
+    return value
 
 
 def _place(error: BaseException) -> str:

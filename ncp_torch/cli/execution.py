@@ -76,7 +76,8 @@ def reported(action: Callable[[], int]) -> int:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 1
         except (NcpError, OSError) as error:
-            print(f"{ERROR_PREFIX}{error}", file=sys.stderr)
+            fix = "" if isinstance(error, NcpError) else ". Check the path, its permissions and the free space."
+            print(f"{ERROR_PREFIX}{error}{fix}", file=sys.stderr)
             return 1
 
 

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import contextlib
 import json
 import os
 import signal
 import subprocess
 import sys
 import threading
-import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,12 +18,11 @@ from omegaconf import DictConfig
 
 from ncp_torch.cli.execution import ERROR_PREFIX
 from ncp_torch.cli.job import Job
+from ncp_torch.cli.launchers import job_environment, turn
 from ncp_torch.files import write_atomically
 from ncp_torch.report import gather, tables
 
 SWEEP_VARIABLE = "NCP_SWEEP"
-_HOME_VARIABLE = "NCP_USER_HOME"
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS")
 
 
 def run_apart(job: Job, launcher: DictConfig, refusal: str = "") -> None:
@@ -34,8 +31,8 @@ def run_apart(job: Job, launcher: DictConfig, refusal: str = "") -> None:
     if not refusal:
         record |= {"system": job.config["system"]["name"], "config": yaml.safe_dump(job.config | {"progress": False})}
         write_atomically(job.folder / gather.JOB_NAME, json.dumps(record, indent=2))
-    with _turn(job, launcher):
-        error, stop = (refusal, 0) if refusal else _run_process(job, _environment(launcher))
+    with turn(launcher):
+        error, stop = (refusal, 0) if refusal else _run_process(job, job_environment(launcher))
     write_atomically(job.folder / gather.JOB_NAME, json.dumps(record | {"finished": True, "error": error}, indent=2))
     print(f"{'failed' if error else 'done'}: {job.folder}", flush=True)
     if stop:
@@ -75,36 +72,6 @@ def _failure(status: int, log: Path) -> str:
     return (said or lines or [f"The job ended with status {status}."])[-1]
 
 
-def _environment(launcher: DictConfig) -> dict[str, str]:
-    """joblib and Ray put a worker's share of the cores in OMP_NUM_THREADS. For submitit it is cpus_per_task."""
-    environment = dict(os.environ)
-    if _HOME_VARIABLE in environment:
-        environment["HOME"] = environment[_HOME_VARIABLE]
-    threads = str(launcher.cpus_per_task or 1) if "cpus_per_task" in launcher else environment.get("OMP_NUM_THREADS")
-    return environment | (dict.fromkeys(_THREAD_VARIABLES, threads.partition(",")[0]) if threads else {})
-
-
-@contextlib.contextmanager
-def _turn(job: Job, launcher: DictConfig) -> Iterator[None]:
-    """submitit's local launcher starts every job at once, so they wait here for a free share of the cores."""
-    if not launcher._target_.endswith("submitit_launcher.LocalLauncher"):
-        yield
-        return
-    import fcntl
-
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    while True:
-        for share in range(max(cores // (launcher.cpus_per_task or 1), 1)):
-            with open(Path(launcher.submitit_folder.partition("%j")[0]) / f"share{share}.lock", "w") as lock:
-                try:
-                    fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                except BlockingIOError:
-                    continue
-                yield
-                return
-        time.sleep(0.2)
-
-
 def print_table(folders: Sequence[Path], csv_path: Path, sweep: str | None = None) -> list[tables.Row]:
     rows = gather.gather(folders, sweep)
     columns = gather.columns(rows, gather.FIGURES + gather.FURTHER_FIGURES)
@@ -129,21 +96,3 @@ class Summary(Callback):
         rows = print_table([folder], folder / "results.csv", os.environ[SWEEP_VARIABLE])
         if failed := sum(row["status"] in ("failed", "unfinished") for row in rows):
             raise SystemExit(f"{ERROR_PREFIX}{failed} of {len(rows)} jobs failed. Each job's folder has its job.log.")
-
-
-class OfflineRay(Callback):
-    """Keeps a local Ray instance from contacting other hosts. Ray reads all of this before or as it starts."""
-
-    def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
-        # Even with statistics off, Ray asks the cloud metadata addresses where it runs, unless its home has this file.
-        home = Path(config.hydra.sweep.dir).resolve() / ".ray"
-        try:
-            write_atomically(home / "ray_bootstrap_config.yaml", "provider: {type: local}\n")
-        except OSError as error:
-            # Hydra would turn the error into a warning, and start Ray.
-            raise SystemExit(f"{ERROR_PREFIX}{error}") from error
-        os.environ[_HOME_VARIABLE] = str(Path.home())
-        os.environ["HOME"] = str(home)
-        os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
-        # Despite its name, this makes Ray use the loopback address on any system, not the route to a public host.
-        os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"

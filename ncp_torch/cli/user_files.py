@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import hashlib
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -36,6 +37,9 @@ def with_user_files(overrides: Sequence[str]) -> list[str]:
             names = _listed(text)
             choices = [choice_for(group, name) for name in names]
             override = f"{group}={text if choices == names else ','.join(choices)}"
+        elif re.match(r"norm[.=]|system\.periods[.=]", override):
+            # These take several forms, so Hydra would refuse a key that the present form lacks. We check them later.
+            override = f"++{override}"
         elif group in _PATH_KEYS and not _parses(override):
             override = f"{group}={QuotedString(text, Quote.single).with_quotes()}"
         rewritten.append(override)
@@ -84,7 +88,7 @@ def choice_for(group: str, name: str) -> str:
 
 def _choice_name(path: Path) -> str:
     """Unlike any shipped name, and a plain word to Hydra whatever the path holds."""
-    return f"file_{hashlib.sha256(bytes(path.resolve())).hexdigest()[:12]}"
+    return f"{re.sub('[^A-Za-z]', '_', path.stem)}_{hashlib.sha256(bytes(path.resolve())).hexdigest()[:8]}"
 
 
 def _as_config(fields: dict[str, Any], path: Path, group: str) -> dict[str, Any]:

@@ -25,7 +25,7 @@ def numbers(value: Any, key: str) -> Any:
         if match := _MULTIPLE_OF_PI.fullmatch(value.replace(" ", "").lower()):
             return float(match[1] + (match[2] or "1")) * math.pi / float(match[3] or 1)
         try:
-            return float(value)
+            return int(value) if value.strip().lstrip("+-").isdecimal() else float(value)
         except ValueError:
             pass
     raise InputError(f"{key} must be numbers, got {value!r}. Write them like 0.5, 1e-3, -pi or [2*pi, 1].")

@@ -29,6 +29,8 @@ def read_yaml(path: Path) -> dict[str, Any]:
         text = _decoded(path.read_bytes())
     except OSError as error:
         raise MissingFileError(f"Could not read {path}: {error.strerror}. Check the path.") from error
+    # Text copied from a web page has no-break spaces where YAML needs plain ones.
+    text = re.sub(r"(?m)(?:^|(?<=[:,-]))[ \xa0]+", lambda spaces: " " * len(spaces[0]), text)
     try:
         if not isinstance(root := yaml.compose(text, yaml.SafeLoader), yaml.MappingNode):
             raise InputError("The file must hold lines of `key: value`, got none. Start with `dynamics: file.py:f`.")

@@ -103,9 +103,10 @@ def draw_cells(
     else:
         ax.set(ylim=(view.lower[0, shown[1]], view.upper[0, shown[1]]), ylabel=literal(frame.state_names[shown[1]]))
     # Borders thin out with the cell, or small cells would be all border.
-    widths = np.clip(25 * (cells.radii / view.radii)[:, shown].min(-1), 0, 0.5)
+    sizes = (cells.radii / view.radii)[:, shown].min(-1)
+    widths = np.where(sizes > 0.008, np.minimum(20 * sizes, 0.5), 0)
     colours = scale.to_rgba(rates) if len(rates) else "none"
-    add_rectangles(ax, outlines, facecolors=colours, edgecolors="white", linewidths=widths, antialiaseds=widths > 0.15)
+    add_rectangles(ax, outlines, facecolors=colours, edgecolors="white", linewidths=widths, antialiaseds=widths > 0)
     cut = _in_slice(gaps, frame, shown)
     across = {"transform": ax.get_xaxis_transform()} if len(shown) == 1 else {}
     add_rectangles(ax, rectangles(gaps[cut], shown), color=UNCERTIFIED, linewidths=0.8, **across)

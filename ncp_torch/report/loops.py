@@ -23,6 +23,8 @@ from ncp_torch.systems.system import System
 FIGURES = ("trajectories.png", "norm.png")
 _FIRST_KNOTS, _MOST_KNOTS = 50, 450
 _MOST_DRAWN = 100
+# A loop has settled when it is mostly within this many times the size of the core.
+_SETTLED = 3
 
 
 def spread_starts(policy: Policy, count: int) -> Floats:
@@ -44,12 +46,13 @@ def spread_starts(policy: Policy, count: int) -> Floats:
 
 
 def until_settled(policy: Policy, system: System, starts: object) -> Trajectories:
-    """Long enough to see the loops settle within the offset, as far as a few hundred knots allow."""
+    """Long enough to see the certified loops settle, as far as a few hundred knots allow."""
     knots = max(_FIRST_KNOTS, 2 * policy.signals.shape[1])
+    near = min(policy.certificate.offset, _SETTLED * float(policy.frame.metric.box_length(policy.frame.epsilon)))
     while True:
         loops = simulate(policy, system, starts, knots * policy.dt)
-        late = loops.norms[loops.certified, -loops.norms.shape[1] // 6 :]
-        if knots >= _MOST_KNOTS or bool((late <= policy.certificate.offset).all()):
+        norms = loops.norms[loops.certified]
+        if knots >= _MOST_KNOTS or bool((norms[:, -norms.shape[1] // 6 :].median(-1).values <= near).all()):
             return loops
         knots = min(math.ceil(2.1 * knots), _MOST_KNOTS)
 
