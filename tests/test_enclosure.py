@@ -95,8 +95,8 @@ def assert_enclosed(prover, table, paths, doubt=1e-9):
     norms = np.linalg.norm(wrapped @ frame.metric.weight.T, frame.norm.order, axis=-1)
     ratios = (norms / norms[0]).max(1)
     peaks = np.maximum.accumulate(ratios * np.exp(RATE * frame.dt / SAMPLES * np.arange(len(paths)))[:, None])
-    assert (ratios[SAMPLES::SAMPLES].T <= bounds.ratio + doubt).all()
-    assert (peaks[SAMPLES::SAMPLES].T <= bounds.peak + doubt).all()
+    assert (bounds.ratio + doubt >= ratios[SAMPLES::SAMPLES].T).all()
+    assert (bounds.peak + doubt >= peaks[SAMPLES::SAMPLES].T).all()
     return bounds.ratio / ratios[SAMPLES::SAMPLES].T
 
 
@@ -155,6 +155,15 @@ def test_a_peak_between_two_knots_is_held():
     table, prover = one_cell([1, 0], [0.01, 0.01]), prover_of(rates, 2)
     assert_enclosed(prover, table, scipy_paths(rates, table))
     assert prover.bound(table).ratio[0, 0] < 1.1 and prover.bound(table).peak[0, 0] > 5
+
+
+def test_the_top_of_a_parabola_is_bounded_exactly():
+    def rates(xp, x, u):
+        return [x[..., 1], 10 * u[..., 0]]
+
+    # Thrown up from 1, it is back at the next knot, and 0.1 higher in between.
+    table, prover = one_cell([1, 2], [1e-6, 1e-6], signal=-2, knots=1), prover_of(rates, 2, ncp.Norm("max", [1, 0.01]))
+    assert 1.1 <= prover.bound(table).peak[0, 0] / math.exp(RATE * DT) < 1.1001
 
 
 @pytest.mark.parametrize("order", ORDERS)

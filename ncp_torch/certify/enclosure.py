@@ -116,7 +116,7 @@ class _Machine:
         box = [Interval.around(center, radius) for center, radius in zip(flow.center, flow.extent(), strict=True)]
         faces = [side.low for side in box] + [side.high for side in box]
         speeds = [Interval(*ends) for ends in zip(flow.slowest, flow.fastest, strict=True)]
-        bends = [(speed.high - speed.low) * (frame.dt / 4 * (1 + ROUNDING)) for speed in speeds]
+        bends = flow.bend(frame.dt, terms.disturbance)
         travels = [speed.magnitude * (frame.dt / 2) for speed in speeds]
         weight = metric.weight.tolist()
         bend, travel = (expr.length(expr.matvec(expr.magnitudes(weight), v), metric.order) for v in (bends, travels))
@@ -161,6 +161,7 @@ class _Machine:
                 slop = np.einsum("nij,nj->ni", np.abs(gains), misreading) + ROUNDING * np.abs(table.signals[:, knot])
                 state[rows(drive.slop)] = slop.T
             state[rows(flow.slowest)], state[rows(flow.fastest)], left[:] = np.inf, -np.inf, 1
+            state[rows(flow.sharpest + flow.wobble)] = 0
             for _ in range(_ATTEMPTS_PER_KNOT):
                 if not len(lanes):
                     break

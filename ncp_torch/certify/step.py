@@ -31,22 +31,35 @@ class Flow:
     shape: Matrix
     slowest: Vector  # the range of velocities since the knot began
     fastest: Vector
+    sharpest: Vector  # since then, f has changed at most this fast along one solution,
+    wobble: Vector  # but for twice this much in all
     left: Expr
 
     @staticmethod
     def variables(dim: int) -> Flow:
         square = expr.matrix("shape", dim, dim)
         shape = [[square[min(i, j)][max(i, j)] for j in range(dim)] for i in range(dim)]
-        center, error, slowest, fastest = (expr.vector(name, dim) for name in ("center", "error", "slowest", "fastest"))
-        return Flow(center, expr.matrix("spread", dim, dim), error, shape, slowest, fastest, expr.variable("left"))
+        center, spread, error = expr.vector("center", dim), expr.matrix("spread", dim, dim), expr.vector("error", dim)
+        slowest, fastest, sharpest, wobble = (expr.vector(n, dim) for n in ("slowest", "fastest", "sharpest", "wobble"))
+        return Flow(center, spread, error, shape, slowest, fastest, sharpest, wobble, expr.variable("left"))
 
     def entries(self) -> Vector:
         triangle = [entry for i, row in enumerate(self.shape) for entry in row[i:]]
-        return [*self.center, *expr.flat(self.spread), *self.error, *triangle, *self.slowest, *self.fastest, self.left]
+        motion = [*self.slowest, *self.fastest, *self.sharpest, *self.wobble]
+        return [*self.center, *expr.flat(self.spread), *self.error, *triangle, *motion, self.left]
 
     def extent(self) -> Vector:
         """Half-widths of a box about `center` that holds the set."""
         return _extent(self.spread, self.error)
+
+    def bend(self, dt: float, disturbance: Floats) -> Vector:
+        """How far a solution strays from its chord over the knot so far, or any part of it, per share of the knot."""
+        return [
+            expr.minimum(high - low, sharpest * (dt / 2) + (wobble + w) * 2) * (dt / 4 * (1 + ROUNDING))
+            for low, high, sharpest, wobble, w in zip(
+                self.slowest, self.fastest, self.sharpest, self.wobble, disturbance, strict=True
+            )
+        ]
 
     def granted(self, share: Expr) -> Expr:
         """The share of the knot that a step takes when asked for `share`."""
@@ -139,9 +152,12 @@ def advance(graph: Graph, flow: Flow, drive: Drive, guess: Guess, dt: float, dis
     boxed = _plus(matvec(expr.magnitudes(transition), flow.error), fresh)
     error = [expr.minimum(e, expr.sqrt(shape[i][i])) * (1 + ROUNDING) for i, e in enumerate(boxed)]
 
+    # 6. What bounds the path between knots.
     slowest = [expr.minimum(old, speed.low) for old, speed in zip(flow.slowest, speeds, strict=True)]
     fastest = [expr.maximum(old, speed.high) for old, speed in zip(flow.fastest, speeds, strict=True)]
-    moved = Flow(center, spread, error, shape, slowest, fastest, flow.left - share)
+    sharpest = [expr.maximum(old, new) for old, new in zip(flow.sharpest, matvec(size_j, top_speed), strict=True)]
+    wobble = [(old + new) * (1 + ROUNDING) for old, new in zip(flow.wobble, remainder, strict=True)]
+    moved = Flow(center, spread, error, shape, slowest, fastest, sharpest, wobble, flow.left - share)
     return Step(holds, moved, speeds, remainder, truncation, [i for i in sorted(box.nonlinear) if i < dim])
 
 
