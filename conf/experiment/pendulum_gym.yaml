@@ -1,5 +1,5 @@
 # @package _global_
-# Swing-up of Gymnasium's pendulum. Knots last a whole number of its 0.05 s steps.
+# Swing-up of Gymnasium's pendulum. A knot lasts one of its 0.05 s steps.
 defaults:
   - override /system: pendulum_gym
 
@@ -10,4 +10,4 @@ rate: 0.01
 horizon: 3
 epsilon: 0.05
 norm: max
-dt: 0.1
+dt: 0.05

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import hashlib
+import importlib.machinery
 import importlib.util
 import inspect
 import pkgutil
@@ -37,7 +38,7 @@ def system_from(section: dict[str, Any]) -> System:
     except (Exception, SystemExit) as error:
         raise InputError(
             f"dynamics must name code that loads, but {reference} raised {type(error).__name__}: {error}"
-            f"{_place(error)}. Correct the code, or write dynamics as file.py:function."
+            f"{_place(error, reference)}. Correct the code, or write dynamics as file.py:function."
         ) from error
     if isinstance(dynamics, ncp.System):
         if repeated := sorted(arguments.keys() - {"name"}):
@@ -85,11 +86,18 @@ def _named_object(reference: str) -> Any:
 def _module_at(path: Path) -> ModuleType:
     if not path.is_file():
         raise MissingFileError(f"There is no Python file at {path}. Correct `dynamics` in the system's file.")
-    # A name of its own, so that a user's control.py or random.py hides no installed module.
-    name = f"ncp_dynamics_{hashlib.sha256(bytes(path)).hexdigest()[:12]}"
-    spec = importlib.util.spec_from_file_location(name, path)
-    assert spec is not None and spec.loader is not None
     _make_importable(path.parent)
+    # Under its own name a spawned process can import it too. But a user's control.py must hide no installed module.
+    found = importlib.machinery.PathFinder.find_spec(path.stem)
+    free = (
+        path.stem.isidentifier()
+        and path.stem not in {*sys.modules, *sys.stdlib_module_names}
+        and found
+        and found.origin == str(path)
+    )
+    name = path.stem if free else f"ncp_dynamics_{hashlib.sha256(bytes(path)).hexdigest()[:12]}"
+    spec = importlib.util.spec_from_file_location(name, path)
+    assert spec is not None
     module = sys.modules[name] = importlib.util.module_from_spec(spec)
     # Not through cached bytecode, which misses an edit of equal length made within the same second.
     exec(compile(path.read_bytes(), path, "exec", dont_inherit=True), module.__dict__)
@@ -147,11 +155,8 @@ def _argument(value: Any, parameter: inspect.Parameter | None, name: str) -> Any
     return value
 
 
-def _place(error: BaseException) -> str:
-    """The last line of the user's own code that an error passed through."""
-    frames = [
-        (frame.f_code.co_filename, line)
-        for frame, line in traceback.walk_tb(error.__traceback__)
-        if frame.f_globals.get("__name__", "").startswith("ncp_dynamics_")
-    ]
-    return " ({}, line {})".format(*frames[-1]) if frames else ""
+def _place(error: BaseException, reference: str) -> str:
+    """The last line of the user's own file that an error passed through."""
+    file = Path(reference.rpartition(":")[0]).expanduser().resolve()
+    lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(file)]
+    return f" ({file.name}, line {lines[-1]})" if lines else ""

@@ -66,7 +66,7 @@ def reported(action: Callable[[], int]) -> int:
             else:
                 usual(message, category, *place, **more)  # type: ignore[arg-type]
 
-        warnings.showwarning = show  # type: ignore[assignment]
+        warnings.showwarning = show
         try:
             return action()
         except KeyboardInterrupt:
