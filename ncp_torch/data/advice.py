@@ -7,7 +7,7 @@ import numpy as np
 from ncp_torch.arrays import Floats, show
 from ncp_torch.data import cover
 from ncp_torch.data.record import Gaps
-from ncp_torch.data.selection import MOST_CELLS, Selected, Selector
+from ncp_torch.data.selection import Selected, Selector
 from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.geometry.tree import BoxTree
 from ncp_torch.policy.frame import Frame
@@ -28,7 +28,9 @@ def find_gaps(selector: Selector, selected: Selected | None, uncertified: Boxes)
     stride = len(waiting) // _WAITING_CELLS + 1
     landings, lander = chart.fold(waiting.proofs.landings[::stride])
     unlogged = selector.unlogged
-    unlogged = unlogged[cover.overlapping(unlogged, Boxes.join(frame.region_boxes, landings), chart)]
+    wanted = cover.overlapping(unlogged, frame.region_boxes, chart)
+    wanted[~wanted] = cover.overlapping(unlogged[~wanted], landings, chart)
+    unlogged = unlogged[wanted]
     sizes = cover.relative_size(selector.offered.cells, frame.metric)
     share = float(np.clip(np.median(sizes) if len(sizes) else 1, *_CELL_SHARES))
 
@@ -58,8 +60,10 @@ def _volumes_in(boxes: Boxes, region: Boxes) -> Floats:
 
 
 def _diced(boxes: Boxes, share: float, frame: Frame) -> Boxes:
-    """Halve boxes until each is about as large as a cell there would be, or there are too many."""
+    """Halve boxes down to the size of a cell there. Of too many, keep the largest for their norm."""
     metric = frame.metric
+    if len(boxes) > _MOST_SITES:
+        return boxes[np.argsort(-boxes.volumes / metric(boxes.centers) ** metric.dim, kind="stable")[:_MOST_SITES]]
     while True:
         middle = boxes.centers
         widths = (boxes.upper - boxes.lower) / metric.reach / (2 * share * metric(middle)[:, None] + 1e-300)
@@ -96,9 +100,7 @@ def shortfall(selector: Selector, selected: Selected | None, coverage: float, ga
             "the offset."
         )
     if sentences and selector.crowded:
-        sentences.append(f"Only the best {MOST_CELLS} cells were tried; adding the same logs again tries more.")
+        sentences.append("The cover got too intricate to try every sample: a larger epsilon or a smaller region helps.")
     if len(gaps.starts):
-        sentences.append(
-            f"Record next from {', '.join(map(show, gaps.starts[:3]))}: the first of {len(gaps.starts)} suggested starts."
-        )
+        sentences.append(f"Record next from {', '.join(map(show, gaps.starts[:3]))} (the first of {len(gaps.starts)}).")
     return " ".join(sentences)

@@ -183,20 +183,15 @@ def verify_logs(
     _, premises, read = _reopened(policy, logs, time, trajectory, states, inputs)
     claim, table = policy.certificate, policy.table()
     prover = LogProver(read.samples, Terms.of(policy.frame, claim), premises)
-    if (
-        claim.kind != prover.kind
-        or claim.assumptions != prover.assumptions
-        or claim.disturbance
-        or table.gains is not None
-    ):
+    if (claim.kind, claim.assumptions, claim.disturbance) != (prover.kind, prover.assumptions, None):
         failures.append("assumptions: the policy claims more, or other things, than logs can prove.")
     if refuted := contradiction(read, premises, policy.frame):
         failures.append(f"assumptions: {refuted}")
     absent = np.setdiff1d(np.arange(len(table)), prover.matches(table, policy.steps.cpu().numpy())[0])
     if len(absent):
         failures.append(
-            f"logs: no trajectory plays the signal of cell {absent[0]} from its centre, {show(table.centers[absent[0]])}"
-            f" ({len(absent)} of {len(table)} cells are without one). Pass all the logs that the policy was made from."
+            f"logs: no trajectory plays the signal of cell {absent[0]} from {show(table.centers[absent[0]])}; "
+            f"{len(absent)} of {len(table)} cells are without one. Pass all the logs that the policy was made from."
         )
         return Verdict(tuple(failures))
     return Verdict((*failures, *disproved_claims(policy, prover)))

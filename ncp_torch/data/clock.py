@@ -13,6 +13,7 @@ from ncp_torch.errors import LogFileError
 JITTER = 0.3
 # Drift shows only over many steps. An estimate of the step is trusted to the jitter spread over so many.
 _LONG_RUN = 32
+_CLOCK_ERROR = 1e-3
 
 
 def checked_step(times: Floats, remaining: Ints, dt: float | None, place: Callable[[int], str]) -> tuple[float, float]:
@@ -26,10 +27,15 @@ def checked_step(times: Floats, remaining: Ints, dt: float | None, place: Callab
             f"{times[row]:.12g} to {times[row + 1]:.12g}. Put each trajectory's rows in order, once each; "
             "if a new trajectory starts here, give it its own id in the column that `trajectory` names."
         )
-    if dt is None:
-        usual = np.abs(steps / np.quantile(steps, 0.5, method="lower") - 1) < 0.5
-        mean, length = float(steps[usual].mean()), len(rows) / np.count_nonzero(remaining == 0)
-        dt = _roundest(mean, float(np.abs(steps[usual] - mean).max()) / np.clip(length, 1, _LONG_RUN) + 1e-9 * mean)
+    usual = steps[np.abs(steps / np.quantile(steps, 0.5, method="lower") - 1) < 0.5]
+    mean, length = float(usual.mean()), len(rows) / np.count_nonzero(remaining == 0)
+    doubt = float(np.abs(usual - mean).max() / np.clip(length, 1, _LONG_RUN)) + 1e-9 * mean
+    dt = dt or _roundest(mean, doubt)
+    if abs(mean - dt) > 2 * doubt + _CLOCK_ERROR * dt:
+        raise LogFileError(
+            f"{place(int(rows[0]) + 1)}: samples are {mean:.6g} apart, but dt is {dt:.6g}. "
+            "All logs of a policy need one sampling rate; check the unit of time, or make another policy from these."
+        )
     stray = np.abs(steps - dt)
     if (stray > JITTER * dt).any():
         row = int(rows[(stray > JITTER * dt).argmax()])

@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-import itertools
-
 import numpy as np
 
 from ncp_torch.arrays import Floats, Ints, Mask
 from ncp_torch.data.candidates import Cells
+from ncp_torch.data.carving import carve
 from ncp_torch.data.prover import row_keys
 from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.geometry.chart import Chart
 from ncp_torch.geometry.metric import Metric
-from ncp_torch.geometry.partition import Level, uncovered
 from ncp_torch.geometry.tree import BoxTree
 
 _FINER = 0.6
-_ALL_AT_ONCE = 256
-_CORNERS = 16
+_FIRST_ROUND = 256
+_MOST_CELLS, _MOST_GAPS = 50_000, 150_000
 
 
 def pieces_of(boxes: Boxes, chart: Chart) -> tuple[Boxes, Ints]:
@@ -29,7 +27,7 @@ def less(gaps: Boxes, boxes: Boxes, chart: Chart) -> Boxes:
     pieces = pieces_of(boxes, chart)[0]
     if not len(gaps) or not len(pieces):
         return gaps
-    return uncovered(gaps, pieces, BoxTree(pieces).all_pairs(gaps) if len(gaps) > 4 else None)
+    return carve(gaps, pieces, *BoxTree(pieces).all_pairs(gaps)).left
 
 
 def overlapping(boxes: Boxes, gaps: Boxes, chart: Chart) -> Mask:
@@ -45,9 +43,8 @@ def overlapping(boxes: Boxes, gaps: Boxes, chart: Chart) -> Mask:
 def buckets(points: Floats, share: float, metric: Metric) -> Ints:
     """A key per point. Points share one within about `share` of their norm, as cells grow with it."""
     scale = np.exp2(np.floor(np.log2(metric(points) + 1e-100)))
-    return row_keys(
-        np.column_stack([scale, np.floor((points - metric.chart.origin) / np.outer(share * scale, metric.reach))])
-    )
+    places = np.floor((points - metric.chart.origin) / np.outer(share * scale, metric.reach))
+    return row_keys(np.column_stack([scale, places]))
 
 
 def leaders(keys: Ints) -> Ints:
@@ -59,20 +56,28 @@ def relative_size(cells: Cells, metric: Metric) -> Floats:
     return cells.radii[:, 0] / metric.reach[0] / metric(cells.centers)
 
 
-def fill(gaps: Boxes, offered: Cells, metric: Metric, most: int) -> tuple[Cells, Boxes]:
-    """Cells that cover all that `offered` does of `gaps`, unless that takes more than `most`, and the gaps left.
+def crowded(cells: Cells, gaps: Boxes) -> bool:
+    """Whether the cover has grown too intricate to go on with."""
+    return len(cells) >= _MOST_CELLS or len(gaps) >= _MOST_GAPS
+
+
+def fill(gaps: Boxes, offered: Cells, metric: Metric) -> tuple[Cells, Boxes]:
+    """Cells that cover all that `offered` does of `gaps`, unless they get `crowded`, and the gaps that are left.
 
     Each round takes the largest cell of each bucket and forgets those that no longer reach a gap. So the exact cover
     is only ever decided for a few layers of cells, however many overlap.
     """
     pool = offered[np.argsort(-offered.radii[:, 0], kind="stable")]
     chosen, share = pool[:0], 4 * float(np.quantile(relative_size(pool, metric), 0.95)) if len(pool) else 0.0
-    while len(chosen) < most and len(pool := pool[overlapping(pool.boxes, gaps, metric.chart)]):
-        everything = len(pool) <= _ALL_AT_ONCE or share < 1e-9
+    while not crowded(chosen, gaps) and len(pool := pool[overlapping(pool.boxes, gaps, metric.chart)]):
+        everything = len(pool) <= _FIRST_ROUND or share < 1e-9
         picked = np.arange(len(pool)) if everything else leaders(buckets(pool.centers, share, metric))
-        picked = picked[np.argsort(-relative_size(pool[picked], metric), kind="stable")[: most - len(chosen)]]
+        # Rounds at most double the cells, so that the gaps cannot run far past their limit.
+        room = max(_FIRST_ROUND, len(chosen))
+        share *= _FINER if len(picked) <= room else 1
+        picked = picked[np.argsort(-relative_size(pool[picked], metric), kind="stable")[:room]]
         chosen, gaps = chosen.join(pool[picked]), less(gaps, pool[picked].boxes, metric.chart)
-        pool, share = pool[np.delete(np.arange(len(pool)), picked)], share * _FINER
+        pool = pool[np.delete(np.arange(len(pool)), picked)]
     return chosen, gaps
 
 
@@ -85,36 +90,18 @@ def needed(cells: Boxes, fixed: Boxes, area: Boxes, chart: Chart) -> Mask:
     parts, part_owner = parts[own], owner[own]
     standing = np.r_[np.bincount(part_owner, minlength=count) > 0, np.ones(len(fixed), bool)]
     part, piece = BoxTree(pieces).all_pairs(parts)
-    # Small cells go first.
-    rank = np.argsort(np.argsort(np.bincount(part_owner, parts.volumes, len(standing)), kind="stable"))
-    doubtful = standing & (np.arange(len(standing)) < count)
+    small_first = np.argsort(np.bincount(part_owner, parts.volumes, count), kind="stable")
+    doubtful = standing[:count].copy()
     while doubtful.any():
         live = doubtful[part_owner[part]] & standing[owner[piece]] & (part_owner[part] != owner[piece])
-        part, piece = part[live], piece[live]
-        doubtful[part_owner[_exposed(parts, doubtful[part_owner], pieces, part, piece)]] = False
-        # Two redundant neighbours may each rely on the other, so only the lower in rank goes in this round.
-        cell, other = part_owner[part], owner[piece]
-        going = doubtful.copy()
-        going[cell[doubtful[other] & (rank[other] < rank[cell])]] = False
-        standing[going] = doubtful[going] = False
+        part, piece, asked = part[live], piece[live], np.flatnonzero(doubtful[part_owner])
+        carved = carve(parts[asked], pieces, np.searchsorted(asked, part), piece, first_only=True)
+        doubtful[part_owner[asked[carved.source]]] = False
+        # A cell may go while those that cover it stand. If one of them went first, it is asked again.
+        reliance = np.unique(part_owner[asked[carved.root]] * len(standing) + owner[carved.box])
+        cell, cover = np.divmod(reliance, len(standing))
+        ends = np.searchsorted(cell, np.arange(count + 1))
+        for row in small_first[doubtful[small_first]]:
+            if standing[cover[ends[row] : ends[row + 1]]].all():
+                standing[row] = doubtful[row] = False
     return standing[:count]
-
-
-def _exposed(roots: Boxes, asked: Mask, boxes: Boxes, root: Ints, box: Ints) -> Mask:
-    """Which of the asked roots are not wholly covered by the boxes that they are paired with."""
-    exposed = np.zeros(len(roots), bool)
-    # A bare corner settles most roots cheaply.
-    for high in itertools.islice(itertools.product((False, True), repeat=roots.lower.shape[1]), _CORNERS):
-        corners = np.where(high, roots.upper, roots.lower)[root]
-        held = np.bincount(root[Boxes(corners, corners).within(boxes[box])], minlength=len(roots)) > 0
-        exposed |= asked & ~held
-        root, box = root[held[root]], box[held[root]]
-    source = np.flatnonzero(asked & ~exposed)
-    level = Level.start(roots[source], boxes, (np.searchsorted(source, root), box))
-    while len(level):
-        exposed[source[level.counts() == 0]] = True
-        undecided = ~exposed[source] & ~level.filled()
-        level.keep(undecided)
-        level.cut(*level.best_planes())
-        source = np.repeat(source[undecided], 2)
-    return exposed

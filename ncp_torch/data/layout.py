@@ -8,6 +8,7 @@ import io
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import BinaryIO
 
 from ncp_torch.data.sheet import Columns, plain, positions
 from ncp_torch.errors import LogFileError
@@ -41,10 +42,10 @@ class Layout:
     positions: list[int]
 
 
-def decoded(binary: io.BufferedIOBase, encoding: str) -> io.TextIOWrapper:
+def decoded(binary: BinaryIO, encoding: str) -> io.TextIOWrapper:
     """Stray bytes stay distinct, and matter only if they are in a number."""
     errors = "replace" if encoding.startswith(("utf-16", "utf-32")) else "surrogateescape"
-    return io.TextIOWrapper(binary, encoding, errors, newline="")  # type: ignore[type-var]
+    return io.TextIOWrapper(binary, encoding, errors, newline="")
 
 
 def fields_of(line: str, delimiter: str) -> list[str]:

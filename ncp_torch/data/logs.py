@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +13,7 @@ from ncp_torch.arrays import Floats, Ints, Mask, ranges
 from ncp_torch.data.clock import checked_step, require_no_drift
 from ncp_torch.data.sheet import Columns, Sheet
 from ncp_torch.data.sources import read_sheets
-from ncp_torch.errors import LogFileError
+from ncp_torch.errors import LogFileError, NcpWarning
 from ncp_torch.policy.table import Rows
 
 #: The longest signal, in steps, when no horizon is given.
@@ -92,7 +93,12 @@ def read_logs(logs: Any, columns: Columns, dt: float | None = None, horizon: flo
     if jitter > 1e-6 * dt:
         notes.append(f"Steps between time stamps differ from {dt:.6g} by up to {jitter:.2g}, and are taken as exact.")
     if len(lone := np.flatnonzero((remaining == 0) & (np.roll(remaining, 1) == 0))):
-        notes.append(f"{len(lone)} trajectories have one row, and so no signal; the first is at {place(lone[0])}.")
+        warnings.warn(
+            f"{place(lone[0])}: this row is alone in its trajectory, so it has no signal and is not used "
+            f"({len(lone)} such in all). Check its id, or remove it if it is no sample.",
+            NcpWarning,
+            stacklevel=2,
+        )
     canonical = _by_content(values, remaining, dim)
     # Adding zero makes -0.0 and 0.0 one number.
     values, order, remaining = values[canonical] + 0.0, order[canonical], remaining[canonical]

@@ -49,6 +49,7 @@ class Premises:
         return stated | {"evidence": "logs"}
 
     def assumptions(self, frame: Frame) -> tuple[str, ...]:
+        """`verify_logs` compares these with a policy's own, so their wording is part of the file format."""
         return (
             f"L = {self.lipschitz:.6g}, as given, is a one-sided Lipschitz constant of f in the policy's norm, for "
             "every input that is played and wherever a cell or the core can travel.",

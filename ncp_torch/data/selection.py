@@ -19,8 +19,6 @@ from ncp_torch.geometry.partition import uncovered
 from ncp_torch.geometry.tree import BoxTree
 from ncp_torch.policy.table import Rows, Table
 
-#: The most cells that one run takes from the samples before the redundant ones are dropped.
-MOST_CELLS = 60_000
 _REPAIRED_ROWS = 40_000
 _WAVES = 40
 # A core is widened in small steps, but after a failed try by a large one, and at most this far towards the edge.
@@ -59,8 +57,8 @@ class Selector:
         self.earlier = self._proved(self.largest[:0]) if earlier is None else earlier
         standing = Boxes.join(frame.core, self.earlier.cells.boxes)
         gaps = self._relevant(cover.less(self.domain, standing, chart))
-        chosen, unlogged = cover.fill(gaps, self.largest, frame.metric, MOST_CELLS)
-        self.unlogged, self.crowded = self._relevant(unlogged), len(chosen) >= MOST_CELLS
+        chosen, unlogged = cover.fill(gaps, self.largest, frame.metric)
+        self.unlogged, self.crowded = self._relevant(unlogged), cover.crowded(chosen, unlogged)
         everywhere = Boxes.join(self.domain, chosen.boxes).hull()
         area = self.domain if frame.metric.diagonal and frame.metric.order == np.inf else everywhere
         self.offered = self._proved(chosen[cover.needed(chosen.boxes, standing, area, chart)])
@@ -120,9 +118,9 @@ class Selector:
             gaps = self._relevant(gaps)
             pool = pool[cover.overlapping(pool.boxes, gaps, metric.chart)]
             lands = Ground(terms, self.domain, gaps).holds(*prover.landings(pool.rows, pool.radii, pool.steps))
-            if not lands.any() or len(grown) >= MOST_CELLS:
+            if not lands.any() or cover.crowded(grown, gaps):
                 break
-            chosen, gaps = cover.fill(gaps, pool[lands], metric, MOST_CELLS - len(grown))
+            chosen, gaps = cover.fill(gaps, pool[lands], metric)
             grown, pool = grown.join(chosen), pool[~lands]
         return self._trimmed(prover, selected.proved.join(self._proved(grown))) if len(grown) else selected
 

@@ -9,22 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from ncp_torch.arrays import Floats, as_vector, positive, show
+from ncp_torch.arrays import Floats, as_vector, positive
 from ncp_torch.data.logs import Logs
 from ncp_torch.data.premises import require_bounded_inputs
 from ncp_torch.data.sheet import Columns
 from ncp_torch.errors import InputError, InputTypeError, PolicyFileError
-from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.geometry.chart import Chart
 from ncp_torch.geometry.metric import Metric
 from ncp_torch.geometry.norm import Norm
-from ncp_torch.geometry.partition import uncovered
-from ncp_torch.geometry.region import Ball, Box, Region, region_boxes
+from ncp_torch.geometry.region import Box, Region, region_boxes
 from ncp_torch.policy.frame import Frame, checked_epsilon
 from ncp_torch.policy.policy import Policy
+from ncp_torch.synthesis.problem import checked_core
 from ncp_torch.systems.system import checked_equilibrium, checked_periods
-
-_CORE_SHARE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +69,7 @@ def frame_for(
     if input_bounds is not None:
         require_bounded_inputs(logs, input_bounds)
     inputs = input_bounds or logged_bounds(logs, u_star[None])
-    core = _checked_core(epsilon, region, metric)
+    core = checked_core(epsilon, region, metric)
     names = logs.state_names, logs.input_names
     return Frame(x_star, u_star, chart.periods, inputs, metric.norm, core, region, logs.dt, 1, "logs", *names)
 
@@ -95,19 +92,3 @@ def _chosen_norm(norm: Any, region: Region, chart: Chart) -> Norm:
         hull = region_boxes(region, Metric(chart, Norm())).hull()
         return Norm("max", 1 / np.maximum(hull.upper - chart.origin, chart.origin - hull.lower)[0])
     return Norm() if norm is None else Norm(norm)
-
-
-def _checked_core(epsilon: Any, region: Region, metric: Metric) -> Floats:
-    boxes, x_star = region_boxes(region, metric), metric.chart.origin
-    hull = boxes.hull()
-    extent = np.maximum(hull.upper - x_star, x_star - hull.lower)[0]
-    half_widths = checked_epsilon(_CORE_SHARE * extent if epsilon is None else epsilon, metric.dim)
-    core = Boxes.inside(x_star[None], half_widths[None])
-    inside = np.all(half_widths > 1e-9 * (extent + np.abs(x_star))) and not len(uncovered(core, boxes))
-    ball = region.level if isinstance(region, Ball) else np.inf
-    if not inside or not len(uncovered(boxes, core)) or metric.box_length(half_widths) >= ball:
-        raise InputError(
-            f"The core, x* +- epsilon, must lie well inside the region and be at least 1e-9 of it, got "
-            f"epsilon={show(half_widths)} about {show(x_star)} in {region}. Change epsilon, the region or x*."
-        )
-    return half_widths

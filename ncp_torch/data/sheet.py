@@ -82,7 +82,8 @@ def plain(name: str) -> str:
 
 def positions(names: Sequence[str], header: Sequence[str], where: str) -> list[int]:
     """Where each name is in `header`. Letter case counts only between columns that differ by nothing else."""
-    keys, found = [plain(field) for field in header], []
+    keys = [plain(field) for field in header]
+    found: list[int] = []
     for name in names:
         alike = [index for index, key in enumerate(keys) if key == plain(name)]
         if not alike:

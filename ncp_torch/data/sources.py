@@ -50,9 +50,7 @@ def _files_in(folder: Path) -> list[Path]:
     entries = sorted(entry for entry in folder.iterdir() if not entry.name.startswith((".", "~$")))
     files = [entry for entry in entries if entry.suffix.lower() in _ENDINGS and not entry.is_dir()]
     if not files:
-        raise MissingFileError(
-            f"{folder} holds no {', '.join(_ENDINGS)} file. Name the folder that does, or the files."
-        )
+        raise MissingFileError(f"{folder} holds no {', '.join(_ENDINGS)} file. Name one that does, or the files.")
     if others := sorted(entry.name for entry in set(entries) - set(files)):
         warnings.warn(
             f"{len(others)} entries of {folder} were not read, as they are no {', '.join(_ENDINGS)} files: "

@@ -74,7 +74,7 @@ def _as_numbers(array: Any, name: str, source: str) -> Floats:
         array = (array - array.flat[0]) / np.timedelta64(1, "s")
     if array.dtype.kind not in "fiub" or not array.ndim:
         raise LogFileError(
-            f"{source}: {name!r} must be an array of real numbers, got {array.dtype} of shape {array.shape}. Convert it."
+            f"{source}: {name!r} must hold real numbers, got {array.dtype} of shape {array.shape}. Convert it."
         )
     return array.astype(np.float64)
 
@@ -94,11 +94,8 @@ def _block(values: Floats, shape: tuple[int, ...], name: str, source: str, held:
 
 def _trajectories(labels: Any, shape: tuple[int, ...], source: str) -> Ints:
     if len(shape) == 2:
-        if (
-            labels is not None
-            and labels.shape != shape[:1]
-            and (labels.shape != shape or (labels.T[0] != labels.T).any())
-        ):
+        constant = labels is not None and labels.shape == shape and (labels == labels[:, :1]).all()
+        if labels is not None and labels.shape != shape[:1] and not constant:
             raise LogFileError(f"{source}: the first axis already tells trajectories apart. Leave out `trajectory`.")
         return np.repeat(np.arange(shape[0]), shape[1])
     if labels is None:
@@ -107,7 +104,5 @@ def _trajectories(labels: Any, shape: tuple[int, ...], source: str) -> Ints:
         raise LogFileError(f"{source}: trajectory ids must have shape {shape}, got {labels.shape}. Give one per row.")
     labels = labels.ravel()
     if (missing := labels != labels).any():
-        raise LogFileError(
-            f"{source}, row {missing.argmax()} (from 0): the trajectory id is missing. Give one per row."
-        )
+        raise LogFileError(f"{source}, row {missing.argmax()} (from 0): the trajectory id is missing. Fill it in.")
     return np.unique(labels.astype(str) if labels.dtype == object else labels, return_inverse=True)[1]
