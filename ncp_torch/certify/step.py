@@ -31,8 +31,8 @@ class Flow:
     shape: Matrix
     slowest: Vector  # the range of velocities since the knot began
     fastest: Vector
-    sharpest: Vector  # since then, f has changed at most this fast along one solution,
-    wobble: Vector  # but for twice this much in all
+    sharpest: Vector  # the fastest change since then in the linear part of f, along one solution
+    wobble: Vector  # the sum since then of what the linear part misses
     left: Expr
 
     @staticmethod

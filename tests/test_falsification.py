@@ -1,0 +1,19 @@
+"""A slice of experiments/falsification.py. Cells bound each run, not time, so the outcome does not depend on load."""
+
+import pytest
+from falsification import BREAKAGES, trial
+
+# Systems on which each part of the proof matters. The first one that is caught ends the test.
+EXPOSED = {"truncation term": (2, 3, 4), "linearisation remainder": (0, 1, 2), "landing check": (6, 12, 14)}
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 16, 29])
+def test_a_random_certificate_is_not_refuted(seed):
+    outcome = trial(seed, max_seconds=300)
+    assert outcome.verified and not outcome.refuted, outcome
+
+
+@pytest.mark.parametrize("breakage", BREAKAGES)
+def test_a_broken_certifier_is_caught_by_the_refuter_and_by_verify(breakage):
+    outcomes = (trial(seed, breakage, max_seconds=300) for seed in EXPOSED[breakage])
+    assert any(outcome.refuted and not outcome.verified for outcome in outcomes)
