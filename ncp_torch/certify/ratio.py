@@ -59,8 +59,8 @@ def measure(metric: Metric, flow: Flow, start: Start) -> tuple[Expr, Expr, Expr,
     ratio = _by_corners(metric.order, image, spread, margins, start)
     if metric.order == 2:
         ratio = expr.minimum(ratio, _by_operator_norm(metric, image, spread, margins, start))
-    size = add_up(length(column, 2) for column in expr.transpose(spread)) + length(margins, 2)
-    return ratio * (1 + ROUNDING), length(margins, metric.order), size, turns
+    bulk = add_up(length(column, 2) for column in expr.transpose(spread)) + length(margins, 2)
+    return ratio * (1 + ROUNDING), length(margins, metric.order), bulk, turns
 
 
 def _by_corners(order: float, image: Vector, spread: Matrix, margins: Vector, start: Start) -> Expr:
