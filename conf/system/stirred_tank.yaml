@@ -17,5 +17,5 @@ periods: {}
 state_names: ["concentration (mol/L)", "temperature (K)"]
 input_names: ["coolant temperature (K)"]
 region:
-  lower: [0.3, 335]
-  upper: [0.7, 360]
+  lower: [0.2, 320]
+  upper: [0.65, 358]

@@ -7,10 +7,10 @@ params:
   inertias: null  # uniform rods
   gravity: 9.81
 state_dim: 4
-inputs: {lower: [-20, -8], upper: [20, 8]}
+inputs: {lower: [-30, -10], upper: [30, 10]}
 equilibrium: {state: [0, 0, 0, 0], input: [0, 0]}
 periods: {}
-state_names: ["shoulder angle (rad)", "elbow angle (rad)", "shoulder rate (rad/s)", "elbow rate (rad/s)"]
+state_names: ["inner angle (rad)", "outer angle (rad)", "inner rate (rad/s)", "outer rate (rad/s)"]
 input_names: ["shoulder torque (N m)", "elbow torque (N m)"]
 region:
   lower: [-0.5, -0.5, -1, -1]

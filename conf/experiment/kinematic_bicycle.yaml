@@ -1,0 +1,13 @@
+# @package _global_
+# Parking from any heading. Near the goal a sideways error takes a shuffle back and forth.
+defaults:
+  - override /system: kinematic_bicycle
+
+region:
+  lower: [-5, -5, "${pi:-1}"]
+  upper: [5, 5, "${pi:1}"]
+rate: 0.01
+horizon: 6
+epsilon: 0.05
+norm: max
+dt: 0.25

@@ -1,0 +1,69 @@
+"""Synthesise and verify a policy for each system of the catalogue, and print the table of docs/catalogue.md.
+
+python experiments/catalogue.py [NAME ...] [KEY=VALUE ...]
+"""
+
+import sys
+from pathlib import Path
+
+import ncp_torch as ncp
+from ncp_torch.cli import load_experiment
+from ncp_torch.synthesis.api import run_synthesis
+from ncp_torch.systems import catalogue
+
+OUTPUT = Path("outputs/catalogue")
+# The core of the `quadrotor` benchmark is more than a tenth of its region in roll.
+EXPERIMENTS = [{"quadrotor": "quadrotor_fine"}.get(name, name) for name in catalogue.__all__]
+COLUMNS = ["experiment", "region", "region / core", "radius", "cells", "rate", "gain", "offset", "time", "result"]
+
+
+def span(low, high):
+    return f"±{high:.3g}" if low == -high else f"[{low:.3g}, {high:.3g}]"
+
+
+def region_columns(frame):
+    """Its extent along each axis, the least ratio of that to the core's, and the largest norm in it."""
+    hull = frame.region_boxes.hull()
+    extent = ", ".join(map(span, hull.lower[0], hull.upper[0]))
+    radius = frame.level or frame.metric.ceiling(hull.centers, hull.radii)[0]
+    return [
+        f"ball in {extent}" if frame.level else extent,
+        f"{(hull.radii / frame.epsilon).min():.0f}",
+        f"{radius:.3g}",
+    ]
+
+
+def measure(name, overrides):
+    """The columns of one row, and whether the experiment met its goal."""
+    experiment = load_experiment(name, *overrides)
+    try:
+        run = run_synthesis(experiment.system, experiment.region, **experiment.options)
+    except ncp.NotCertifiedError as error:
+        return [""] * (len(COLUMNS) - 2) + [str(error)], False
+    path = OUTPUT / f"{name}.safetensors"
+    run.policy.save(path)
+    verdict, claim = ncp.verify(path, experiment.system), run.policy.certificate
+    result = run.shortfall or "full, verified" if verdict else f"not verified: {verdict.failures[0]}"
+    figures = [f"{len(run.policy):,}", f"{claim.rate:g}", f"{claim.gain:.3g}", f"{claim.offset:.3g}"]
+    return [
+        *region_columns(run.policy.frame),
+        *figures,
+        f"{run.seconds:.0f} s",
+        result,
+    ], verdict.ok and not run.shortfall
+
+
+def main(arguments):
+    overrides = [argument for argument in arguments if "=" in argument]
+    OUTPUT.mkdir(parents=True, exist_ok=True)
+    print(f"| {' | '.join(COLUMNS)} |\n|{' --- |' * len(COLUMNS)}")
+    all_met = True
+    for name in [argument for argument in arguments if "=" not in argument] or EXPERIMENTS:
+        columns, met = measure(name, ["progress=false", *overrides])
+        print(f"| `{name}` | {' | '.join(columns)} |", flush=True)
+        all_met &= met
+    return 0 if all_met else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
