@@ -1,6 +1,6 @@
 """Time and memory of `from_data` against the number of logged samples, from CSV files of the example's pendulum.
 
-Each size runs in a process of its own, so that its peak memory is its own. Takes about two minutes.
+Each size runs in a process of its own, so that its peak memory is its own. Takes about a minute and a half.
 """
 
 import json
