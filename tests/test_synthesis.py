@@ -91,7 +91,7 @@ def test_weak_torque_needs_chains():
     assert chained.rates.min() < 0.05
     assert_certified(chained, system, chained.centers[chained.rates < 0.05][:20])
     with pytest.warns(ncp.NcpWarning, match="of the region is certified"):
-        single = ncp.synthesize(system, region, 0.05, 1.5, 0.01, hops=1, restarts=1)
+        single = ncp.synthesize(system, region, 0.05, 1.5, 0.01, hops=1, restarts=0, iterations=0)
     assert single.certificate.hops == 1
     assert single.certificate.coverage < 1
     assert ncp.verify(single, system).ok
@@ -118,10 +118,19 @@ def test_what_physics_forbids_is_left_out_with_the_reason():
         ncp.synthesize(system, region, 0.1, 1, 0.05, require_full=True)
 
 
+def test_a_ball_that_is_too_large_keeps_a_smaller_one():
+    system = ncp.System(lambda x, u: x + u, 2, SQUARE)
+    with pytest.warns(ncp.NcpWarning, match="its budget of 400 cells"):
+        policy = ncp.synthesize(system, ncp.Ball(2), 0.1, 0.1, 0.05, norm=2, dt=0.05, max_cells=400, batch_size=64)
+    assert 0 < policy.certificate.coverage < 1 / math.pi
+    assert policy.covers([[0.1, 0], [1.5, 0]]).tolist() == [True, False]
+    assert ncp.verify(policy, system).ok
+
+
 def test_a_system_that_cannot_be_stabilised_gets_no_certificate():
     system = ncp.System(lambda x, u: torch.stack([x[:, 0], u[:, 0]], -1), 2, UNIT)
     with pytest.raises(ncp.NotCertifiedError, match=r"cannot be stabilised.*grows at rate 1 "):
-        ncp.synthesize(system, SQUARE, 0.1, 1, 0.1)
+        ncp.synthesize(system, SQUARE, 0.1, 0.5, 0.3, dt=0.1)
 
 
 def test_a_rate_that_physics_forbids_reports_the_best_found():

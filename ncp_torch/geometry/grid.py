@@ -27,6 +27,17 @@ def snap_outward(boxes: Boxes, step: Floats) -> Boxes:
     return Boxes(np.floor(boxes.lower / step) * step, np.ceil(boxes.upper / step) * step)
 
 
+def snap_to_faces(boxes: Boxes, others: Boxes, tolerance: Floats) -> Boxes:
+    """Move each face onto one of `others` that lies within `tolerance` of it."""
+    faces = np.stack([boxes.lower, boxes.upper])
+    for axis, known in enumerate(np.sort(np.r_[others.lower, others.upper], axis=0).T):
+        own = faces[..., axis]
+        nearest = known[np.minimum(np.searchsorted(known, own - tolerance[axis]), len(known) - 1)]
+        faces[..., axis] = np.where(np.abs(nearest - own) <= tolerance[axis], nearest, own)
+    snapped = Boxes(*faces)
+    return snapped[snapped.solid]
+
+
 def annulus_count(region: Boxes, origin: Floats, epsilon: Floats) -> int:
     hull = region.hull()
     return max(math.ceil(math.log((np.maximum(hull.upper - origin, origin - hull.lower) / epsilon).max(), 3) + 1e-9), 1)

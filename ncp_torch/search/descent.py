@@ -95,7 +95,13 @@ def aim(scout: Scout, table: Table, steps: Ints, iterations: Iterable[object], d
             break
         (gradient,) = torch.autograd.grad(ends, knots, seeds)
         jacobian = (
-            gradient.nan_to_num(0, 0, 0).unflatten(2, (metric.dim, count)).permute(3, 2, 0, 1).cpu().numpy() * span
+            gradient.nan_to_num(0, 0, 0)
+            .unflatten(2, (metric.dim, count))
+            .permute(3, 2, 0, 1)
+            .clamp(-1e100, 1e100)
+            .cpu()
+            .numpy()
+            * span
         )
         with np.errstate(all="ignore"):
             residual = _residuals(scout, ends.detach()[:, :count].T.cpu().numpy())

@@ -9,13 +9,14 @@ from ncp_torch.certify.ground import Ground
 from ncp_torch.certify.terms import Terms
 from ncp_torch.errors import InputError, NotCertifiedError
 from ncp_torch.geometry.boxes import Boxes
-from ncp_torch.geometry.grid import annular_grid, annulus_count, lattice_step, snap_outward
+from ncp_torch.geometry.grid import annular_grid, annulus_count, lattice_step, snap_outward, snap_to_faces
 from ncp_torch.geometry.partition import uncovered
 from ncp_torch.geometry.tree import BoxTree
 from ncp_torch.settings import Settings
 from ncp_torch.synthesis.campaign import BALL_MARGIN, Tools
 from ncp_torch.synthesis.covering import Covering
 from ncp_torch.synthesis.frontier import Frontier, OpenCells, ProvedCells, blank_table, boxes_of
+from ncp_torch.synthesis.uncertainty import epsilon_advice
 
 # How far past the region the table may grow, as a multiple of the region's own reach.
 _GROWTH = 2
@@ -34,18 +35,18 @@ def check_grid_size(terms: Terms, settings: Settings) -> None:
 def covering(tools: Tools, knots: int, gains: bool, kept: ProvedCells | None = None) -> Covering:
     """A campaign to cover what the `kept` cells of an earlier policy leave of the region."""
     terms, frame = tools.prover.terms, tools.prover.terms.frame
-    _check_core(tools)
+    _check_core(tools, knots)
     arena = _arena(terms) if tools.settings.grow and frame.level is None else terms.readings
     lattice = lattice_step(Boxes.join(arena, terms.readings))
     boxes = _grid(terms, terms.readings, lattice, clipped=tools.settings.split == "axis" or tools.settings.grow)
     if kept is not None:
-        boxes = _leftover(boxes, boxes_of(kept.table))
+        boxes = _leftover(boxes, boxes_of(kept.table), lattice)
     frontier = Frontier.of(blank_table(boxes[terms.matters(boxes, BALL_MARGIN)], frame.u_star, knots, gains))
     if kept is not None:
         frontier.proved, frontier.locked = kept, len(kept)
     if arena is not terms.readings:
         taken = Boxes.join(snap_outward(terms.readings, lattice), boxes_of(frontier.proved.table))
-        reserve = _leftover(_grid(terms, arena, lattice), taken)
+        reserve = _leftover(_grid(terms, arena, lattice), taken, lattice)
         frontier.reserve = OpenCells.of(blank_table(reserve, frame.u_star, knots, gains))
     return Covering(tools, frontier, lattice)
 
@@ -54,7 +55,9 @@ def _grid(terms: Terms, boxes: Boxes, lattice: Floats, clipped: bool = True) -> 
     return annular_grid(snap_outward(boxes, lattice), terms.frame.x_star, terms.frame.epsilon, lattice, clipped)
 
 
-def _leftover(boxes: Boxes, taken: Boxes) -> Boxes:
+def _leftover(boxes: Boxes, taken: Boxes, lattice: Floats) -> Boxes:
+    # An earlier policy had a finer lattice, so the same annulus can lie a step away and would leave a sliver.
+    boxes = snap_to_faces(boxes, taken, 2 * lattice)
     return uncovered(boxes, taken, BoxTree(taken).all_pairs(boxes))
 
 
@@ -66,10 +69,14 @@ def _arena(terms: Terms) -> Boxes:
     return Boxes.around(frame.x_star[None], np.maximum(ball, _GROWTH * extent)).clip(frame.chart.window)
 
 
-def _check_core(tools: Tools) -> None:
-    terms, frame, core = tools.prover.terms, tools.prover.terms.frame, tools.prover.core()
+def _check_core(tools: Tools, knots: int) -> None:
+    terms, frame, system = tools.prover.terms, tools.prover.terms.frame, tools.scout.stepper.system
+    # This close to x*, no reading tells which way to push, or one knot's disturbance outweighs the norm.
+    swamped = np.any(frame.epsilon < np.maximum(1.5 * terms.measurement_error, terms.disturbance * frame.dt))
+    if swamped and (advice := epsilon_advice(system, terms, knots * frame.dt)):
+        raise InputError(advice)
+    core = tools.prover.core()
     if not np.isfinite(core.delta):
-        system = tools.scout.stepper.system
         if trouble := getattr(system, "exhausted", "") or getattr(system, "trouble", ""):
             raise NotCertifiedError(f"Nothing is certified, not even the core: {trouble}")
         raise NotCertifiedError(
@@ -80,11 +87,4 @@ def _check_core(tools: Tools) -> None:
         raise NotCertifiedError(
             f"Nothing is certified: from the core, epsilon={show(frame.epsilon)}, the default signal can leave the "
             f"region within dt={frame.dt:g}. Choose a smaller dt or epsilon, or a larger region."
-        )
-    # Within twice the reading error of x*, no reading tells which way to push.
-    least = np.maximum(3 * terms.measurement_error, 2 * terms.disturbance * frame.dt)
-    if np.any(frame.epsilon < least / 2):
-        raise InputError(
-            f"epsilon={show(frame.epsilon)} is too small for disturbance={show(terms.disturbance)} and "
-            f"measurement_error={show(terms.measurement_error)}. Try epsilon={show(np.maximum(frame.epsilon, 4 * least.max()))}."
         )

@@ -24,6 +24,8 @@ _DURATIONS = 4
 _LOOK_AHEAD, _WORK = 24, 50_000_000
 # Aim well below 1, to leave room for the rest of the cell.
 _AIM = 0.85
+# The proof counts the core as 0, which would allow any rate at an absurd gain. Search counts on no less than this.
+_LEAST_FACTOR = 1e-3
 
 
 class Potential:
@@ -41,7 +43,7 @@ class Potential:
         successors.explore(np.isfinite(single) & (single > 0.01))
         self.factors = single
         for _ in range(min(hops - 2, _LOOK_AHEAD, max(_WORK // (len(successors.source) + 1), 2))):
-            self.factors = successors.extend(single, self.factors)
+            self.factors = successors.extend(single, np.maximum(self.factors, _LEAST_FACTOR))
 
     def near(self, states: Floats) -> Floats:
         """A quick estimate at states (..., d)."""
@@ -51,11 +53,11 @@ class Potential:
         piece = tree.members[np.minimum(tree.first[leaves], len(tree.members) - 1)]
         spots = Boxes(points, points)
         factors = np.where(spots.within(tree.boxes[piece]), self.factors[self.index.owner[piece]], np.inf)
-        return np.where(spots.within(frame.core), 0, factors).reshape(states.shape[:-1])
+        return np.maximum(np.where(spots.within(frame.core), 0, factors), _LEAST_FACTOR).reshape(states.shape[:-1])
 
     def over(self, landings: Boxes) -> Floats:
         """The worst factor among the cells that each landing meets."""
-        worst = np.zeros(len(landings))
+        worst = np.full(len(landings), _LEAST_FACTOR)
         for query, cell in self.index.pairs(landings.grow(self.terms.misreading)):
             np.maximum.at(worst, query, self.factors[cell])
         return worst * (1 + ROUNDING)
@@ -84,7 +86,7 @@ def try_chains(cells: Table, potential: Potential, judge: Judge, context: Contex
         rates = proved_rates(proofs.ratio, durations[choice])
         fit = np.where(asked.any(-1), np.clip(0.1 / sizes[rows, choice], 0.05, 0.6), -np.inf)
     unknown, fair = np.full(len(table), -np.inf), np.full(len(table), 1e300)
-    return Trial(table, proofs, passed, rates, fit, np.zeros_like(passed), 0 * rates, unknown, fair)
+    return Trial(table, proofs, passed, rates, fit, np.zeros_like(passed), np.zeros(len(table)), unknown, fair)
 
 
 def _candidates(cells: Table, potential: Potential, context: Context) -> Table:

@@ -31,6 +31,8 @@ _POOR_FIT, _PROMISING_FIT = 0.15, 0.45
 _POOR_MARGIN, _THIN_MARGIN = 0.1, 0.03
 # Rounds with fewer open cells cost about the same whatever they do, so they work harder and cut more boldly.
 _SMALL_ROUND = 1000
+# A line of cells ends after this many strikes: 1 for a split on a thin margin, 2 for one on none.
+_STRIKES, _IDLE_STALLS = 5, 5
 _REPAIRS, _CHAIN_BATCH = 8, 1024
 # How often, and how many, certified cells are split to help chains.
 _SHARPENINGS, _SHARPENED = 8, 100
@@ -50,11 +52,19 @@ class Covering(Campaign):
         if frontier.open.parked.all() and len(frontier.open):
             frontier.stalls += 1
             frontier.open.parked[:] = False
+            missing = float(boxes_of(frontier.open.table.join(frontier.lost.table)).volumes.sum())
+            if missing < 0.9 * frontier.missing:
+                frontier.missing, frontier.idle = missing, 0
+            else:
+                frontier.idle += 1
             self._sharpen()
         self.judge = Judge(self.tools.prover, self._ground(), self.settings.duration == "longest")
         if self._growing and self.scout is self.tools.scout:
             self.scout = self.scout.within(self.judge.ground.domain)
         self.potential = functools.cache(lambda: Potential(self.terms, frontier, self.settings.hops))
+        # A hole next to the core cannot be trimmed away, so nothing else is worth searching.
+        if len(frontier.lost) and not self.judge.ground.holds(self.core.landing, np.array([self.core.delta]))[0]:
+            most = 0
         # Inner cells go first: outer ones land on them, so a run cut short keeps more.
         active = np.flatnonzero(~frontier.open.parked)
         self.small_round = len(active) < _SMALL_ROUND
@@ -110,18 +120,28 @@ class Covering(Campaign):
         coarse = (size >= _COARSE) | np.any(cells.table.radii > _COARSE * self.terms.readings.hull().radii, axis=-1)
         tries = cells.tries + _poor(trial)
         costly = ~trial.passed & ((trial.margin < _THIN_MARGIN) | (trial.fit * size < _COSTLY))
-        if stalled and settings.hops > 1 and not context.expired() and len(rows := np.flatnonzero(costly & ~coarse)):
+        if (
+            stalled
+            and settings.hops > 1
+            and not context.expired()
+            and len(rows := np.flatnonzero(costly & (~coarse | (cells.strikes >= 1))))
+        ):
             with self.timed("chains"):
                 trial.improve(rows, try_chains(trial.table[rows], self.potential(), self.judge, context))
         overshoots = self._overshoots(trial)
         failed, served = ~trial.passed, trial.fit > 0
         # A round that was cut short is no reason to split.
         retry = failed & (context.expired() | (costly & (tries < settings.restarts) & (tries > cells.tries)))
-        # Costly cells wait for chains. Then each waits once more, for its neighbours, before it is split.
-        patient = (not stalled) | ((settings.hops > 1) & ~cells.waited)
-        wait = failed & ~retry & costly & ~coarse & patient
-        strikes = cells.strikes + (costly & ~coarse) + (~served & coarse) / 2
-        lost = failed & ~retry & ~wait & ((size < _SMALLEST) | (strikes > 2 * self.frame.metric.dim + 2))
+        strikes = cells.strikes + np.where(
+            coarse, ~served / self.frame.metric.dim, costly * (2 - served) * (1 + (self.frontier.idle >= 2))
+        )
+        spent = (strikes > _STRIKES) | (size < _SMALLEST)
+        # Costly cells wait for chains, then once more for their neighbours. Those that may be split no further wait
+        # for as long as chains make progress elsewhere.
+        hopeful = settings.hops > 1 and self.frontier.idle < _IDLE_STALLS
+        patient = (not stalled) | (hopeful & (spent | ~cells.waited))
+        wait = failed & ~retry & costly & (spent | ~coarse) & patient
+        lost = failed & ~retry & ~wait & spent
         cut = (failed & ~retry & ~wait & ~lost) | overshoots
         best_rate = np.maximum(cells.best_rate, trial.center_rate)
         cells = cells.replace(table=trial.table, tries=tries, parked=wait, waited=wait & stalled, best_rate=best_rate)
@@ -185,14 +205,17 @@ class Covering(Campaign):
         frontier.proved = frontier.proved.join(*(outcome.proved for outcome in outcomes))
         frontier.lost = frontier.lost.join(*(outcome.lost for outcome in outcomes))
         if self._growing:
-            self._open_reserve(Boxes.join(*(outcome.proved.proofs.landings for outcome in outcomes)))
+            self._open_reserve(frontier.proved.proofs.landings)
 
     def _open_reserve(self, landings: Boxes) -> None:
-        """Open the ground outside the region that signals now land on, cut down to about the landings' size."""
+        """Open what lies outside the region and signals land on, cut to about the landings' size. Close the rest."""
         frontier = self.frontier
         if not len(landings) or not len(frontier.reserve):
             return
         targets = BoxTree(self.frame.chart.fold(landings.grow(self.terms.measurement_error + self.lattice))[0])
+        boxes = boxes_of(frontier.open.table)
+        needed = targets.touched(boxes) | BoxTree(self.terms.readings).touched(boxes)
+        frontier.open, frontier.reserve = frontier.open[needed], frontier.reserve.join(frontier.open[~needed])
         typical = 2 * np.median(landings.radii, axis=0)
         while (hit := targets.touched(boxes_of(frontier.reserve.table))).any():
             table = frontier.reserve.table[hit]
@@ -206,7 +229,12 @@ class Covering(Campaign):
         """Chains that keep failing need better cells to land on: split those near them that barely contract."""
         frontier, metric, proved = self.frontier, self.frame.metric, self.frontier.proved
         stuck = frontier.open.table[frontier.open.strikes >= 1]
-        if self.settings.hops == 1 or not len(stuck) or frontier.stalls not in range(3, 3 + 2 * _SHARPENINGS, 2):
+        if (
+            self.settings.hops == 1
+            or not len(stuck)
+            or frontier.idle >= _IDLE_STALLS - 1
+            or frontier.stalls not in range(3, 3 + 2 * _SHARPENINGS, 2)
+        ):
             return
         norms, stuck_norms = metric(proved.table.centers), metric(stuck.centers)
         factors = Potential(self.terms, frontier, self.settings.hops).factors[: len(proved)]
@@ -233,7 +261,7 @@ class Covering(Campaign):
         if verdict.core_lands:
             frontier.open, frontier.proved = OpenCells.of(proved.table[stranded]), proved[~stranded]
             # Little patience: a hole's edge would otherwise be traced down to the smallest cells.
-            frontier.open.strikes[:] = 2 * self.frame.metric.dim * bool(len(frontier.lost))
+            frontier.open.strikes[:] = (_STRIKES - 2) * bool(len(frontier.lost))
 
     def finish(self, reason: str) -> Policy:
         with self.timed("trim"):

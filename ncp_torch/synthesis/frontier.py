@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -86,6 +87,8 @@ class Frontier:
     locked: int = 0
     round: int = 0
     stalls: int = 0  # times that only parked cells were left
+    missing: float = math.inf  # the volume with no proof at the last stall that had lowered it markedly
+    idle: int = 0  # stalls since then
     repairs: int = 0
     passes: int = 0  # of refinement
     seconds: float = 0.0

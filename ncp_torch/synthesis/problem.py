@@ -102,7 +102,7 @@ def checked_core(epsilon: Any, region: Region, metric: Metric) -> Floats:
 def chosen_dt(system: System, horizon: float) -> float:
     """A round knot length: a dozen or more knots, and short beside the fastest growth at the equilibrium."""
     growth = np.linalg.eigvals(system.jacobians()[0]).real.max()
-    longest = max(min(horizon / _KNOTS, 0.5 / max(growth, 1e-300)), horizon / 40)
+    longest = max(min(horizon / _KNOTS, 0.3 / max(growth, 1e-300)), horizon / 40)
     decade = math.floor(math.log10(longest))
     return max(dt for digits in (1, 2, 2.5, 5) if (dt := float(f"{digits}e{decade}")) <= longest * (1 + 1e-9))
 

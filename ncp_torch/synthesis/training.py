@@ -50,11 +50,19 @@ class Run:
     primary: bool = True
 
     def checked(self, require_full: bool) -> Policy:
-        """The policy, with a warning or an error if its coverage is partial."""
+        """The policy, with a warning if its coverage is partial (or an error) or its bound is empty."""
         if self.shortfall and require_full:
             raise NotCertifiedError(f"require_full is set. {self.shortfall}")
         if self.shortfall:
             warnings.warn(self.shortfall, NcpWarning, stacklevel=3)
+        frame, offset = self.policy.frame, self.policy.certificate.offset
+        if offset >= (frame.level or frame.metric.ceiling(frame.region_boxes.centers, frame.region_boxes.radii).max()):
+            warnings.warn(
+                f"The offset, {offset:.3g}, exceeds every norm in the region, so the bound shows no convergence. "
+                "Choose a smaller epsilon or dt.",
+                NcpWarning,
+                stacklevel=3,
+            )
         return self.policy
 
 
@@ -122,7 +130,7 @@ def _quiet_lightning() -> Iterator[None]:
 
 
 def _catch_signals(module: SynthesisModule) -> dict[signal.Signals, Any]:
-    """Make Ctrl-C and SIGTERM end the run and keep its work; a second Ctrl-C ends it at once. Returns the old handlers."""
+    """Ctrl-C and SIGTERM end the run and keep its work; a second Ctrl-C does not wait. Returns the old handlers."""
 
     def stop(number: int, _frame: object) -> None:
         if number == signal.SIGINT and module.signal_name:
