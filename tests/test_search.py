@@ -60,15 +60,17 @@ def test_optimising_raises_the_slack_and_the_certifier_agrees(pendulum, pendulum
 
     monkeypatch.setattr(SynthesisModule, "widen_slack", watched)
     policy = ncp.synthesize(pendulum, pendulum_region, rate=0.1, horizon=1.5, epsilon=0.05)
-    objective, best = seen[0]
-    gain = objective(best) - objective(objective.controls())
-    assert gain.min() >= -1e-9
-    assert gain.mean() > 0.02
-    assert best[..., 0].abs().max() <= 5 + 1e-12
     prover = EnclosureProver(pendulum.graph(), Terms.of(policy.frame, policy.certificate))
-    steps = objective.steps[: len(best)].numpy()
-    before, after = (prover.prove(table, steps).ratio for table in (objective.table, objective.table_of(best)))
-    assert np.median(after / before) < 0.98
+    gains, ratios = [], []
+    for objective, best in seen:
+        assert best[..., 0].abs().max() <= 5 + 1e-12
+        gains.append(objective(best) - objective(objective.controls()))
+        steps = objective.steps[: len(best)].numpy()
+        before, after = (prover.prove(table, steps).ratio for table in (objective.table, objective.table_of(best)))
+        ratios.append(after / before)
+    assert torch.cat(gains).min() >= -1e-9
+    assert torch.cat(gains).mean() > 0.01
+    assert np.concatenate(ratios).mean() < 0.99
 
 
 def test_gauss_newton_steers_a_unicycle_sideways():

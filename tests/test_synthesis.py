@@ -68,15 +68,13 @@ def test_gains_on_an_lqr_ball_need_fewer_cells():
     assert_certified(steered, system, 0.3 * starts_in(SQUARE))
 
 
-def test_a_learned_norm_is_frozen_and_beats_a_poor_one():
+def test_a_learned_norm_needs_fewer_cells_than_the_plain_one():
     system = ncp.System(lambda x, u: torch.stack([10 * x[:, 1], u[:, 0]], -1), 2, ncp.Box([-1], [1]))
     region = ncp.Box([-1, -0.5], [1, 0.5])
     options = {"rate": 0.05, "horizon": 1.5, "epsilon": [0.05, 0.025], "grow": True}
-    learned, plain = (
-        ncp.synthesize(system, region, norm=norm, **options) for norm in ("learned", ncp.Norm(2, [1, 30]))
-    )
-    assert learned.frame.norm.weight[0, 1] > 0
-    assert len(learned) < len(plain)
+    learned, plain = (ncp.synthesize(system, region, norm=norm, **options) for norm in ("learned", 2))
+    assert learned.frame.norm.weight[1, 1] > 2
+    assert len(learned) < 0.7 * len(plain)
     assert_certified(learned, system, starts_in(region))
 
 
@@ -101,7 +99,7 @@ def test_signals_that_must_leave_a_box_are_offered_room_to_land():
     system, region = ncp.System(double_integrator, 2, UNIT), ncp.Box([-1, -1], [1, 1])
     options = {"rate": 0.05, "horizon": 1.5, "epsilon": 0.05, "norm": ncp.Norm(2, [[1, 0], [0, 2]])}
     with pytest.warns(ncp.NcpWarning, match="grow=true"):
-        trimmed = ncp.synthesize(system, region, **options)
+        trimmed = ncp.synthesize(system, region, hops=1, **options)
     assert ncp.verify(trimmed, system).ok
     grown = ncp.synthesize(system, region, grow=True, **options)
     assert (grown.centers.abs() > 1).any()

@@ -69,7 +69,7 @@ class SlackObjective:
         free = ~(((controls <= self.lower) & (gradient < 0)) | ((controls >= self.upper) & (gradient > 0)))
         leverage = (gradient * free).abs().sum((1, 3), keepdim=True)
         wanted = (0.02 + slack.abs().nan_to_num(0, 0, 0))[:, None, None, None]
-        return torch.minimum(wanted / (leverage + 1e-300), 0.25 * (self.upper - self.lower))
+        return torch.minimum(0.5 * wanted / (leverage + 1e-300), 0.15 * (self.upper - self.lower))
 
     def __call__(self, controls: Tensor) -> Tensor:
         dim, knots = len(self.starts), controls.permute(1, 2, 3, 0)

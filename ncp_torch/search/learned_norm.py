@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ncp_torch.arrays import Floats
 from ncp_torch.errors import InputError
+from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.geometry.norm import Norm
 from ncp_torch.policy.frame import Frame
 from ncp_torch.policy.table import Table
@@ -22,6 +23,7 @@ _STATES, _SAMPLES, _KEPT = 512, 32, 3
 _ROUNDS, _STEPS, _STEP_SIZE = 3, 40, 0.06
 # The margin below which a state counts as needing chains, where cells stop getting smaller.
 _THIN = 0.02
+_SKEW_PRICE = 0.5
 
 
 def trained_norm(stepper: Stepper, frame: Frame, knots: int, rate: float, seed: int) -> Norm:
@@ -49,13 +51,16 @@ def trained_norm(stepper: Stepper, frame: Frame, knots: int, rate: float, seed: 
         for _ in range(_STEPS):
             optimizer.zero_grad()
             with torch.enable_grad():
-                _log_cell_count(weight(), torch.tensor(radii), *flows).backward()
+                # A nearly singular W looks easy at every sample, and hides its cost in the slab where it vanishes.
+                scaled = weight() * torch.tensor(extent)
+                skew = (scaled.norm() * scaled.inverse().norm()).log()
+                (_log_cell_count(weight(), torch.tensor(radii), *flows) + _SKEW_PRICE * skew).backward()
             optimizer.step()
     return Norm(2, weight() / weight()[0, 0])
 
 
 def _first_cells(frame: Frame, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """States spread as the annular grid's cells are, evenly in the logarithm of the distance, and those cells' radii."""
+    """States spread as the annular grid's cells are, evenly in the logarithm of distance, and those cells' radii."""
     hull, dim = frame.region_boxes.hull(), frame.metric.dim
     widest = np.log((np.maximum(hull.upper - frame.x_star, frame.x_star - hull.lower) / frame.epsilon).max())
     directions = rng.uniform(-1, 1, (64 * _STATES, dim))
@@ -69,7 +74,7 @@ def _first_cells(frame: Frame, rng: np.random.Generator) -> tuple[Floats, Floats
 def _flows(
     stepper: Stepper, frame: Frame, cells: Table, rate: float, rng: np.random.Generator
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Under a few good signals each: offsets (n, d), ends (k, n, d), their Jacobians (k, n, d, d), and decays (k, 1)."""
+    """Under a few good signals: offsets (n, d), ends (k, n, d), their Jacobians (k, n, d, d), and decays (k, n)."""
     scout, knots = scout_for(stepper, frame), cells.signals.shape[1]
     candidates = Regulators(stepper.system, frame, knots)(cells, scout).join(
         random_signals(cells, _SAMPLES, frame, rng)
@@ -80,6 +85,9 @@ def _flows(
             ends.append(frame.chart.wrap(states[:, 0].T - frame.x_star))
             jacobians.append((states[:, 1:] - states[:, :1]).transpose(2, 0, 1) / (PROBE * cells.radii[:, None]))
     decays = np.exp(-rate * frame.dt * np.tile(np.arange(1, knots + 1), _KEPT))[:, None]
+    # An end outside the region is of no use, whatever its norm.
+    landed = frame.chart.principal(np.stack(ends) + frame.x_star)
+    decays = np.where(Boxes(landed, landed).within(frame.region_boxes.hull()), decays, -1.0)
     arrays = (cells.centers - frame.x_star, np.stack(ends), np.stack(jacobians), decays)
     start, end, jacobian, decay = (torch.tensor(np.nan_to_num(array, nan=1e6).clip(-1e6, 1e6)) for array in arrays)
     return start, end, jacobian, decay

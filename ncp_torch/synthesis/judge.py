@@ -22,7 +22,7 @@ _ON_A_HOLE = -1e-3
 
 @dataclass(frozen=True, eq=False)
 class Trial(Rows):
-    """One signal per cell, as the certifier sees it. `proofs` is at the chosen duration, and counts only if `passed`."""
+    """One signal per cell, as the certifier sees it. `proofs`, at the chosen duration, counts only if `passed`."""
 
     table: Table
     proofs: Proofs

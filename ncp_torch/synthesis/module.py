@@ -21,7 +21,7 @@ from ncp_torch.synthesis.campaign import Campaign
 from ncp_torch.synthesis.checkpoints import campaign_state, restore_campaign
 from ncp_torch.synthesis.frontier import Outcome
 
-_STEP_DECAY = 0.75
+_STEP_DECAY = 0.8
 
 
 class SynthesisModule(LightningModule):

@@ -42,7 +42,8 @@ def chosen_norm(norm: Any, system: System, region: Region, epsilon: Any) -> Norm
         return Norm(norm)
     except InputError:
         raise InputError(
-            f"norm must be an ncp.Norm or one of 1, 2, 'max', 'scaled', 'lqr' and 'learned', got {norm!r}. Choose one of those."
+            f"norm must be an ncp.Norm or one of 1, 2, 'max', 'scaled', 'lqr' and 'learned', got {norm!r}. "
+            "Choose one of those."
         ) from None
 
 

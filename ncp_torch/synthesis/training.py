@@ -88,8 +88,8 @@ def train(build: Callable[[], Campaign], began: float) -> Run:
     monitor.log_result(trainer, campaign, policy, seconds)
     missing = ""
     if (coverage := policy.certificate.coverage) < 1:
-        share = f"{min(100 * coverage, 99.9999):.6g}%"
-        missing = f"Only {share} of the region is certified. {shortfall(campaign.tools, campaign.frontier, module.stop_reason)}"
+        reasons = shortfall(campaign.tools, campaign.frontier, module.stop_reason)
+        missing = f"Only {min(100 * coverage, 99.9999):.6g}% of the region is certified. {reasons}"
     phases = dict(campaign.phase_seconds)
     return Run(policy, seconds, campaign.frontier.round, phases, module.stop_reason, missing, trainer.is_global_zero)
 

@@ -1,0 +1,53 @@
+"""The manual runs, its links lead somewhere, and every public argument is documented."""
+
+import dataclasses
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import ncp_torch as ncp
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PUBLIC = {name: getattr(ncp, name) for name in ncp.__all__}
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
+def test_snippets_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "snippet"}
+    for block in BLOCK.findall(page.read_text()):
+        exec(compile(block, str(page), "exec"), namespace)
+    for value in namespace.values():
+        if isinstance(value, ncp.Policy):
+            assert value.certificate.coverage > 0
+
+
+def test_links_lead_somewhere_and_every_page_is_listed():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\((?!http)([^)#\s]*)#?([\w-]*)\)", page.read_text()):
+            path = page.parent / target if target else page
+            assert path.exists(), f"{page.name} links to {target}"
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in PAGES[0].read_text()] == []
+
+
+@pytest.mark.parametrize("name", [name for name, value in PUBLIC.items() if callable(value)])
+def test_public_arguments_are_documented(name):
+    value, text = PUBLIC[name], inspect.getdoc(PUBLIC[name])
+    assert text
+    made_by_users = inspect.isfunction(value) or not (
+        issubclass(value, Exception) or value in (ncp.Policy, ncp.Verdict)
+    )
+    if made_by_users:
+        assert [key for key in inspect.signature(value).parameters if not re.search(rf"^\s+{key}:", text, re.M)] == []
+
+
+def test_every_setting_is_in_the_manual():
+    manual = (ROOT / "docs" / "synthesis.md").read_text()
+    assert [field.name for field in dataclasses.fields(ncp.Settings) if f"`{field.name}`" not in manual] == []
