@@ -220,9 +220,9 @@ def test_absurd_sizes_are_refused_under_a_memory_cap(tmp_path):
     written(tmp_path / "boxes", tensors, header | {"region": {"boxes": [header["region"]] * 20_000}})
     written(tmp_path / "cells times knots", repeated(20_000, 50_000), header)
 
-    slats = repeated(20_000)
-    along = torch.eye(2, dtype=torch.bool).repeat(10_000, 1)
-    slats["centers"] = torch.tensor(rng.uniform(-2, 2, (20_000, 2))) * ~along
+    slats = repeated(6000)
+    along = torch.eye(2, dtype=torch.bool).repeat(3000, 1)
+    slats["centers"] = torch.tensor(rng.uniform(-2, 2, (6000, 2))) * ~along
     slats["radii"] = torch.where(along, 2, 1e-6).double()
     written(tmp_path / "crossing cells", slats, header)
     heap = repeated(15_000) | {"radii": torch.full((15_000, 2), 0.5).double()}

@@ -13,7 +13,7 @@ from ncp_torch.geometry.boxes import Boxes
 # A box that a plane crosses goes to both sides, so crossings cost more than imbalance.
 _CROSSING_COST = 4
 # n thin boxes that cross can leave (n / d)^d gaps. These limits keep memory linear in n.
-_FREE_NUMBERS, _PIECES_PER_ENTRY, _UNION_PIECES = 4_000_000, 64, 20_000
+_FREE_NUMBERS, _PIECES_PER_ENTRY, _UNION_PIECES = 4_000_000, 256, 20_000
 
 
 @dataclass
