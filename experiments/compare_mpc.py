@@ -19,11 +19,22 @@ from ncp_torch.cli import load_experiment
 
 TOLERANCE, HOLD = 0.1, 3.0
 #: The longest run, and the horizons that tuning tries, in seconds.
-PROBLEMS = {"pendulum": (20, [1.5, 3]), "van_der_pol": (20, [1, 2, 3]), "unicycle": (70, [5, 8])}
+PROBLEMS = {"pendulum": (20, [1.5, 3]), "van_der_pol": (20, [1, 2, 3]), "unicycle": (120, [5, 8])}
 BASELINES = {"NMPC": nmpc, "MPPI": mppi}
 CHOICES = {"effort": [0.001, 0.03, 1], "terminal": [1, 10, 100], "root": [False, True], "second": [0.1, 1, 10]}
 SAMPLING_CHOICES = {"noise": [0.05, 0.15, 0.4], "temperature": [0.01, 0.1, 1]}
-TUNED = {}
+TUNED = {
+    ("pendulum", "NMPC"): Tuning(horizon=3, effort=0.001, terminal=10, root=True, second=1),
+    ("pendulum", "MPPI"): Tuning(horizon=3, effort=1, terminal=1, root=False, second=1, noise=0.05, temperature=1),
+    ("van_der_pol", "NMPC"): Tuning(horizon=2, effort=0.001, terminal=100, root=True, second=0.1),
+    ("van_der_pol", "MPPI"): Tuning(
+        horizon=1, effort=0.001, terminal=1, root=False, second=0.1, noise=0.05, temperature=0.01
+    ),
+    ("unicycle", "NMPC"): Tuning(horizon=8, effort=0.03, terminal=10, root=True, second=10),
+    ("unicycle", "MPPI"): Tuning(
+        horizon=8, effort=0.001, terminal=10, root=True, second=10, noise=0.15, temperature=0.1
+    ),
+}
 
 
 def closed_loop(name, policy, decide, state):
@@ -87,7 +98,7 @@ def compare(name, system, policy, count):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(PROBLEMS), help="the problems to run")
-    parser.add_argument("--starts", type=int, default=30)
+    parser.add_argument("--starts", type=int, default=20)
     parser.add_argument("--tune", action="store_true")
     add_folder_option(parser)
     arguments = parser.parse_args()

@@ -59,13 +59,13 @@ def states_in_cells(policy):
 
 
 def least_seconds(call, arguments):
-    """Per call, the best of five passes."""
+    """CPU time per call, the best of three passes."""
     passes = []
-    for _ in range(5):
-        began = time.perf_counter()
+    for _ in range(3):
+        began = time.process_time()
         for argument in arguments:
             call(argument)
-        passes.append(time.perf_counter() - began)
+        passes.append(time.process_time() - began)
     return min(passes) / len(arguments)
 
 

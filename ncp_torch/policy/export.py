@@ -96,7 +96,7 @@ def _packed(rows: Any, lengths: Ints) -> tuple[Any, Ints]:
 
 
 def _c_type(values: Any) -> str:
-    return "double" if values.dtype.kind == "f" else "short" if values.max() < 2**15 else "long"
+    return "double" if values.dtype.kind == "f" else "short" if values.max() < 2**15 else "int"
 
 
 def _c_array(name: str, values: Any) -> str:

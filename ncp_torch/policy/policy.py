@@ -190,7 +190,7 @@ class Policy(nn.Module):
         """The frame and the certificate, for `state_dict`."""
         return header_tensor(self._header())
 
-    def _load_from_state_dict(  # type: ignore[override]
+    def _load_from_state_dict(
         self,
         state: dict[str, Any],
         prefix: str,
