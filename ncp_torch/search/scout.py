@@ -64,7 +64,7 @@ class Scout:
     def ends(self, table: Table) -> Iterator[Floats]:
         """After each knot, the states (d, d + 1, n) of the centres and their probes."""
         offsets = probe_offsets(table.radii)
-        states = (table.centers[:, None] + offsets).T
+        states: Floats = (table.centers[:, None] + offsets).T
         for knot in range(table.signals.shape[1]):
             inputs = table.signals[:, knot].T[:, None]
             if table.gains is not None:

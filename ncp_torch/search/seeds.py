@@ -83,7 +83,7 @@ class Regulators:
         frame, count = self.frame, self.laws.shape[1]
         table = repeated(cells, count)
         offsets = probe_offsets(table.radii)[:, : 1 if table.gains is None else None]
-        states = (table.centers[:, None] + offsets).T
+        states: Floats = (table.centers[:, None] + offsets).T
         by_law = (count, len(cells), frame.metric.dim)
         with np.errstate(all="ignore"):
             for knot, laws in enumerate(self.laws):

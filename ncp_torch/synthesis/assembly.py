@@ -6,6 +6,7 @@ import numpy as np
 
 from ncp_torch.arrays import Floats, show
 from ncp_torch.certify.ground import Ground
+from ncp_torch.certify.prover import CoreProof
 from ncp_torch.certify.terms import Terms
 from ncp_torch.errors import InputError, NotCertifiedError
 from ncp_torch.geometry.boxes import Boxes
@@ -35,7 +36,7 @@ def check_grid_size(terms: Terms, settings: Settings) -> None:
 def covering(tools: Tools, knots: int, gains: bool, kept: ProvedCells | None = None) -> Covering:
     """A campaign to cover what the `kept` cells of an earlier policy leave of the region."""
     terms, frame = tools.prover.terms, tools.prover.terms.frame
-    _check_core(tools, knots)
+    core = _checked_core(tools, knots)
     arena = _arena(terms) if tools.settings.grow and frame.level is None else terms.readings
     lattice = lattice_step(Boxes.join(arena, terms.readings))
     boxes = _grid(terms, terms.readings, lattice, clipped=tools.settings.split == "axis" or tools.settings.grow)
@@ -48,7 +49,7 @@ def covering(tools: Tools, knots: int, gains: bool, kept: ProvedCells | None = N
         taken = Boxes.join(snap_outward(terms.readings, lattice), boxes_of(frontier.proved.table))
         reserve = _leftover(_grid(terms, arena, lattice), taken, lattice)
         frontier.reserve = OpenCells.of(blank_table(reserve, frame.u_star, knots, gains))
-    return Covering(tools, frontier, lattice)
+    return Covering(tools, frontier, lattice, core)
 
 
 def _grid(terms: Terms, boxes: Boxes, lattice: Floats, clipped: bool = True) -> Boxes:
@@ -69,7 +70,7 @@ def _arena(terms: Terms) -> Boxes:
     return Boxes.around(frame.x_star[None], np.maximum(ball, _GROWTH * extent)).clip(frame.chart.window)
 
 
-def _check_core(tools: Tools, knots: int) -> None:
+def _checked_core(tools: Tools, knots: int) -> CoreProof:
     terms, frame, system = tools.prover.terms, tools.prover.terms.frame, tools.scout.stepper.system
     # This close to x*, no reading tells which way to push, or one knot's disturbance outweighs the norm.
     swamped = np.any(frame.epsilon < np.maximum(1.5 * terms.measurement_error, terms.disturbance * frame.dt))
@@ -88,3 +89,4 @@ def _check_core(tools: Tools, knots: int) -> None:
             f"Nothing is certified: from the core, epsilon={show(frame.epsilon)}, the default signal can leave the "
             f"region within dt={frame.dt:g}. Choose a smaller dt or epsilon, or a larger region."
         )
+    return core

@@ -80,7 +80,7 @@ def try_chains(cells: Table, potential: Potential, judge: Judge, context: Contex
         chained = np.full(sizes.shape, np.inf)
         chained[safe] = (bounds.ratio * growth)[safe] * potential.over(Boxes(bounds.lower[safe], bounds.upper[safe]))
         passes = chained <= 1 - 1e-8
-        passed = passes.any(-1)
+        passed = passes.sum(-1) > 0
         choice = np.where(passed, np.where(passes, bounds.peak, np.inf).argmin(-1), sizes.argmin(-1))
         proofs = bounds.at(choice + 1)
         rates = proved_rates(proofs.ratio, durations[choice])

@@ -75,7 +75,7 @@ class Judge:
             fit = np.where(margin > 0, margin / np.maximum(bounds.ratio - bounds.center_ratio, 1e-12), margin)
             fit = np.nan_to_num(np.minimum(fit, self._landing_fit(bounds, fast & ~passes, margin > 0)), nan=-np.inf)
             center_rate = np.nan_to_num(-np.log(bounds.center_ratio) / durations, nan=-np.inf, neginf=-np.inf).max(-1)
-        passed = passes.any(-1)
+        passed = passes.sum(-1) > 0
         preference = np.where(passes, durations, -np.inf) if self.longest else np.where(calm, rates, -np.inf)
         fair = fair_peak(terms.frame.metric, table)
         promise = np.where(fit > 0, fit * np.clip(fair[:, None] / bounds.peak, 1e-6, 1), fit)
