@@ -16,11 +16,16 @@ def shipped(group: str) -> dict[str, dict[str, Any]]:
     return dict(sorted((file.name.removesuffix(".yaml"), yaml.safe_load(file.read_bytes())) for file in files))
 
 
+def _systems_of(name: str, experiments: dict[str, dict[str, Any]]) -> list[str]:
+    """An experiment names its system, or builds on another experiment that does."""
+    defaults = experiments.get(name, {}).get("defaults", [])
+    own = [entry["override /system"] for entry in defaults if isinstance(entry, dict) and "override /system" in entry]
+    return own or [system for entry in defaults if isinstance(entry, str) for system in _systems_of(entry, experiments)]
+
+
 def listing() -> str:
-    experiments = {
-        name: [entry.get("override /system") for entry in fields["defaults"] if isinstance(entry, dict)]
-        for name, fields in shipped("experiment").items()
-    }
+    files = shipped("experiment")
+    experiments = {name: _systems_of(name, files) for name in files}
     rows = [
         {
             "system": name,
