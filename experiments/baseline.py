@@ -37,6 +37,7 @@ class Milestone(Callback):
         self.began, self.seconds = time.perf_counter(), None
 
     def on_train_batch_start(self, _trainer, module, *_):
+        self.began = module.began
         if self.seconds is None and module.campaign.certified_share() >= 0.9:
             self.seconds = round(time.perf_counter() - self.began, 1)
 

@@ -15,7 +15,7 @@ from ncp_torch.policy.table import Table
 from ncp_torch.synthesis.problem import checked_frame
 
 SQUARE, TORQUE = ncp.Box([-1, -1], [1, 1]), ncp.Box([-5], [5])
-PROBLEM = {"rate": 0.05, "horizon": 1.0, "epsilon": 0.1, "dt": 0.1}
+PROBLEM = {"rate": 0.05, "horizon": 1.0, "epsilon": 0.04, "dt": 0.1}
 
 
 def system_of(*rows, inputs=TORQUE, **options):
@@ -35,7 +35,7 @@ def claiming(policy, **parameters):
 
 def stays_under_its_envelope(policy, system):
     loops = ncp.simulate(policy, system, np.random.default_rng(0).uniform(-1, 1, (40, 2)), 4, substeps=2)
-    return bool((loops.norms <= loops.envelopes).all())
+    return policy.certificate.offset < 1 and bool((loops.norms <= loops.envelopes).all())
 
 
 @pytest.fixture(scope="module")
@@ -136,7 +136,7 @@ def with_friction(x, u):
     [(with_numpy, "gradient"), (with_a_detour, "gradient"), (with_friction, "gradient"), (with_a_branch, "mppi")],
 )
 def test_dynamics_that_cannot_be_traced_get_the_lipschitz_certificate(f, search):
-    system, problem = ncp.System(f, 2, TORQUE), PROBLEM | {"epsilon": 0.34, "horizon": 0.7, "samples": 6}
+    system, problem = ncp.System(f, 2, TORQUE), PROBLEM | {"horizon": 0.7, "samples": 6}
     with pytest.raises(ncp.UnsupportedDynamicsError, match="certificate='lipschitz'"):
         ncp.synthesize(system, SQUARE, **problem)
     with pytest.raises(ncp.UnsupportedDynamicsError, match="can be traced"):
@@ -161,8 +161,8 @@ def test_dynamics_that_read_the_rest_of_their_batch_are_refused():
 
 def test_bounds_hold_the_worst_disturbance_and_reading():
     growing = system_of(lambda x, u: x + u)
-    uncertain = {"disturbance": 0.05, "measurement_error": 0.01}
-    policy = ncp.synthesize(growing, ncp.Box([-1], [1]), **PROBLEM, **uncertain, method="paper", lipschitz=1)
+    uncertain = {"disturbance": 0.05, "measurement_error": 0.01, "epsilon": 0.1}
+    policy = ncp.synthesize(growing, ncp.Box([-1], [1]), **PROBLEM | uncertain, method="paper", lipschitz=1)
     assert ncp.verify(policy, growing)
     cell = Table(np.array([[0.5]]), np.array([[0.1]]), np.full((1, 3, 1), -1.0))
     bounds, growth = prover_for(policy, growing).bound(cell), np.exp([0.1, 0.2, 0.3])
