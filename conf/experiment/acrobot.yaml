@@ -4,10 +4,10 @@ defaults:
   - override /system: acrobot
 
 region:
-  level: 0.008
+  level: 0.024
 rate: 0.05
 horizon: 0.2
-epsilon: [0.0003, 0.001, 0.002, 0.003]
+epsilon: [4.0e-5, 0.00012, 0.00025, 0.0004]
 norm:
   state_cost: [5, 0.1, 3, 0.5]
   input_cost: 1

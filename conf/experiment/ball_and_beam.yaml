@@ -4,7 +4,7 @@ defaults:
   - override /system: ball_and_beam
 
 region:
-  level: 0.3
+  level: 0.45
 rate: 0.05
 horizon: 0.4
 epsilon: [0.008, 0.01, 0.005, 0.07]

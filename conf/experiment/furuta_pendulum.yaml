@@ -4,10 +4,10 @@ defaults:
   - override /system: furuta_pendulum
 
 region:
-  level: 0.6
+  level: 1.0
 rate: 0.05
 horizon: 0.2
-epsilon: [0.02, 0.002, 0.02, 0.012]
+epsilon: [0.007, 0.0007, 0.007, 0.004]
 norm:
   state_cost: [1, 300, 0.01, 3]
   input_cost: 100

@@ -4,10 +4,10 @@ defaults:
   - override /system: kinematic_bicycle
 
 region:
-  lower: [-5, -5, "${pi:-1}"]
-  upper: [5, 5, "${pi:1}"]
+  lower: [-20, -20, "${pi:-1}"]
+  upper: [20, 20, "${pi:1}"]
 rate: 0.01
-horizon: 6
+horizon: 8
 epsilon: 0.05
 norm: max
 dt: 0.25

@@ -1,13 +1,13 @@
 # @package _global_
-# Populations from an eighth of the equilibrium's to three times it.
+# Populations from a twentieth of the equilibrium's to four times it.
 defaults:
   - override /system: lotka_volterra
 
 region:
-  lower: [0.5, 0.25]
-  upper: [12, 6]
+  lower: [0.2, 0.1]
+  upper: [16, 8]
 rate: 0.01
-horizon: 10
+horizon: 12
 epsilon: [0.02, 0.01]
 norm:
   order: 2

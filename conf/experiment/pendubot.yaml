@@ -4,10 +4,10 @@ defaults:
   - override /system: pendubot
 
 region:
-  level: 0.08
+  level: 0.14
 rate: 0.05
 horizon: 0.2
-epsilon: [0.003, 0.0006, 0.003, 0.004]
+epsilon: [0.0002, 4.0e-5, 0.0002, 0.0003]
 norm:
   state_cost: [0.1, 300, 0.3, 10]
   input_cost: 0.1

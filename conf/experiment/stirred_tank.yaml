@@ -4,7 +4,7 @@ defaults:
   - override /system: stirred_tank
 
 region:
-  lower: [0.05, 300]
+  lower: [0, 280]
   upper: [0.65, 358]
 rate: 0.05
 horizon: 1.5
