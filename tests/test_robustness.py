@@ -16,7 +16,7 @@ CORNERS = np.array(list(itertools.product([-1.0, 1.0], repeat=2)))
 
 
 def synthesize(system, epsilon=EPSILON, **options):
-    return ncp.synthesize(system, REGION, 0.05, 1.0, epsilon, require_full=True, max_cells=600, **options)
+    return ncp.synthesize(system, REGION, 0.05, 1.5, epsilon, require_full=True, max_cells=600, **options)
 
 
 @pytest.fixture(scope="module", params=[False, True], ids=["plain", "gains"])

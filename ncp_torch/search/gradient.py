@@ -10,12 +10,13 @@ from ncp_torch.arrays import Floats, Ints
 from ncp_torch.policy.table import Table
 from ncp_torch.search.base import Context, Search
 from ncp_torch.search.descent import SlackObjective, aim
+from ncp_torch.search.mppi import path_integral
 from ncp_torch.search.scout import Proposal
 from ncp_torch.search.seeds import Regulators, random_signals, swings
 
 _NEIGHBOURS = 4
 _STARTS, _DRAWS = 2, 8
-_NEWTON_STEPS = 5
+_NEWTON_STEPS, _SAMPLING_STEPS = 5, 3
 
 
 class GradientSearch(Search):
@@ -25,9 +26,12 @@ class GradientSearch(Search):
     def propose(self, cells: Table, rates: Floats, context: Context) -> list[Proposal]:
         scout = context.scout
         candidates = cells.join(self.regulators(cells, scout), context.neighbours(cells, _NEIGHBOURS))
-        if cells.gains is None:
-            candidates = candidates.join(random_signals(cells, context.samples, scout.frame, context.rng))
-        return scout.best(candidates, cells, rates, keep=2)
+        if cells.gains is not None:
+            return scout.best(candidates, cells, rates, keep=2)
+        candidates = candidates.join(random_signals(cells, context.samples, scout.frame, context.rng))
+        best = scout.best(candidates, cells, rates, keep=2)
+        # Sampling steps over the ridges of the slack, where a gradient stalls.
+        return [*best, path_integral(best[0][np.arange(len(cells))], rates, context, _SAMPLING_STEPS)]
 
     def restart(self, cells: Table, rates: Floats, tries: Ints, context: Context) -> list[Proposal]:
         """Each start is polished before it is judged: a raw guess says little about the basin that it lies in."""

@@ -31,30 +31,31 @@ class PathIntegralSearch(Search):
         )
         if cells.gains is not None and self.regulators is not None:
             guesses = guesses.join(self.regulators(cells, scout))
-        return [self._improved(scout.best(guesses, cells, rates, keep=1)[0], rates, context)]
+        return [path_integral(scout.best(guesses, cells, rates, keep=1)[0], rates, context, self.iterations)]
 
     def restart(self, cells: Table, rates: Floats, tries: Ints, context: Context) -> list[Proposal]:
         guesses = random_signals(cells, _RESTART_BREADTH * context.samples, context.scout.frame, context.rng)
-        return [self._improved(context.scout.best(guesses, cells, rates, keep=1)[0], rates, context)]
+        return [path_integral(context.scout.best(guesses, cells, rates, keep=1)[0], rates, context, self.iterations)]
 
-    def _improved(self, best: Proposal, rates: Floats, context: Context) -> Proposal:
-        """Move each signal to the weighted mean of its perturbations, and return the best signal that was seen."""
-        scout, copies, nominal = context.scout, context.samples + 1, best.table.signals.copy()
-        for _ in range(self.iterations):
-            rows = np.flatnonzero((best.fit < _ENOUGH) & np.isfinite(best.fit))
-            if not len(rows):
-                break
-            tried = repeated(best.table[rows].replace(signals=nominal[rows]), copies)
-            tried.signals[len(rows) :] += _noise(best.table[rows], context.samples, context)
-            scored = scout.score(within_bounds(tried, scout.frame.inputs), np.tile(rates[rows], copies))
-            fits = np.maximum(scored.fit, -1e9).reshape(copies, -1)
-            top = fits.max(0)
-            weights = np.exp((fits - top) / (_TEMPERATURE * (top - np.median(fits, axis=0)) + 1e-12))
-            samples = scored.table.signals.reshape(copies, len(rows), *nominal.shape[1:])
-            nominal[rows] = np.einsum("kn,kntm->ntm", weights / weights.sum(0), samples)
-            better = top > best.fit[rows]
-            best[rows[better]] = scored[(fits.argmax(0) * len(rows) + np.arange(len(rows)))[better]]
-        return best
+
+def path_integral(best: Proposal, rates: Floats, context: Context, iterations: int) -> Proposal:
+    """Move each signal to the weighted mean of its perturbations, and return the best signal that was seen."""
+    scout, copies, nominal = context.scout, context.samples + 1, best.table.signals.copy()
+    for _ in range(iterations):
+        rows = np.flatnonzero((best.fit < _ENOUGH) & np.isfinite(best.fit))
+        if not len(rows):
+            break
+        tried = repeated(best.table[rows].replace(signals=nominal[rows]), copies)
+        tried.signals[len(rows) :] += _noise(best.table[rows], context.samples, context)
+        scored = scout.score(within_bounds(tried, scout.frame.inputs), np.tile(rates[rows], copies))
+        fits = np.maximum(scored.fit, -1e9).reshape(copies, -1)
+        top = fits.max(0)
+        weights = np.exp((fits - top) / (_TEMPERATURE * (top - np.median(fits, axis=0)) + 1e-12))
+        samples = scored.table.signals.reshape(copies, len(rows), *nominal.shape[1:])
+        nominal[rows] = np.einsum("kn,kntm->ntm", weights / weights.sum(0), samples)
+        better = top > best.fit[rows]
+        best[rows[better]] = scored[(fits.argmax(0) * len(rows) + np.arange(len(rows)))[better]]
+    return best
 
 
 def _noise(cells: Table, copies: int, context: Context) -> Floats:

@@ -107,7 +107,7 @@ def shortfall(tools: Tools, frontier: Frontier, reason: str) -> str:
                 f"The best rate found at {show(failed.table.centers[worst])} is {failed.best_rate[worst]:.3g}, "
                 f"against the {terms.rate:.3g} asked for."
             )
-            lower = "a lower rate, " if failed.best_rate[slow].max() > 0 else ""
+            lower = "a lower rate, " if failed.best_rate[worst] > 0 else ""
             advice = f"Try {lower}a longer horizon, wider input bounds or a smaller region"
         fast = searched[failed.best_rate[searched] >= terms.rate]
         if frame.level is None and not tools.settings.grow and not reason and _at_edge(terms, failed.table[fast]):

@@ -12,10 +12,11 @@ from ncp_torch.certify.prover import Bounds, Proofs, Prover, proved_rates
 from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.policy.table import Rows, Table
 from ncp_torch.search.scout import Proposal
-from ncp_torch.search.slack import LOW_PEAK, fair_peak
+from ncp_torch.search.slack import LOW_PEAK, fair_peak, relative_size
 
 # The fit assumed for a cell whose centre does well, where the bounds cannot say more.
 _BLIND_FIT = 0.4
+_SIGHTED = 0.2
 # The fit of a signal whose centre lands on a hole, which search cannot see.
 _ON_A_HOLE = -1e-3
 
@@ -71,8 +72,9 @@ class Judge:
             passes = self.lands(table, bounds, fast)
             calmest = np.where(passes, bounds.peak, np.inf).min(-1, keepdims=True)
             calm = passes & (bounds.peak <= np.maximum(2 * calmest, LOW_PEAK))
-            margin = decay - bounds.center_ratio
-            fit = np.where(margin > 0, margin / np.maximum(bounds.ratio - bounds.center_ratio, 1e-12), margin)
+            least = self._least_ratio(table, bounds)
+            margin = decay - least
+            fit = np.where(margin > 0, margin / np.maximum(bounds.ratio - least, 1e-12), margin)
             fit = np.nan_to_num(np.minimum(fit, self._landing_fit(bounds, fast & ~passes, margin > 0)), nan=-np.inf)
             center_rate = np.nan_to_num(-np.log(bounds.center_ratio) / durations, nan=-np.inf, neginf=-np.inf).max(-1)
         passed = passes.sum(-1) > 0
@@ -82,6 +84,9 @@ class Judge:
         choice = np.where(passed, preference.argmax(-1), promise.argmax(-1))
         best = fit[rows, choice]
         blind = ~passed & (best <= 0) & (proposal.fit > 0) & (fit[rows, proposal.steps - 1] != _ON_A_HOLE)
+        if self._uncertain:
+            # Search does not see the uncertainty, so its word counts only while the cell is large.
+            blind &= relative_size(terms.frame.metric, table) > _SIGHTED
         choice, best = (
             np.where(blind, proposal.steps - 1, choice),
             np.where(blind, np.minimum(proposal.fit, _BLIND_FIT), best),
@@ -90,6 +95,20 @@ class Judge:
         return Trial(
             table[rows], bounds.at(choice + 1), passed, rates[rows, choice], best, blind, margin, center_rate, fair
         )
+
+    @property
+    def _uncertain(self) -> bool:
+        return bool(self.prover.terms.disturbance.any() or self.prover.terms.measurement_error.any())
+
+    def _least_ratio(self, table: Table, bounds: Bounds) -> Floats:
+        """About what splitting could bring the ratio down to: it does not shrink what uncertainty adds."""
+        if not self._uncertain:
+            return bounds.center_ratio
+        metric, error = self.prover.terms.frame.metric, self.prover.terms.measurement_error
+        excess = bounds.ratio - bounds.center_ratio
+        drift = np.minimum(bounds.allowance / metric(table.centers)[:, None], excess)
+        misread = (metric.box_length(error) / metric.box_length(table.radii + error))[:, None]
+        return bounds.center_ratio + np.nan_to_num(drift + misread * (excess - drift), nan=0, posinf=0)
 
     def lands(self, table: Table, bounds: Bounds, asked: Mask) -> Mask:
         """Which of the asked durations land on the ground."""
