@@ -25,11 +25,10 @@ def region_columns(frame):
     """Its extent along each axis, the least ratio of that to the core's, and the largest norm in it."""
     hull = frame.region_boxes.hull()
     extent = ", ".join(map(span, hull.lower[0], hull.upper[0]))
-    radius = frame.level or frame.metric.ceiling(hull.centers, hull.radii)[0]
     return [
         f"ball in {extent}" if frame.level else extent,
         f"{(hull.radii / frame.epsilon).min():.0f}",
-        f"{radius:.3g}",
+        f"{frame.radius:.3g}",
     ]
 
 

@@ -3,6 +3,7 @@
 import errno
 import os
 import signal
+from pathlib import Path
 
 import pytest
 import torch
@@ -107,3 +108,14 @@ def test_two_spawned_processes_return_one_policy(pendulum, pendulum_region):
     policy = ncp.synthesize(pendulum, pendulum_region, **PROBLEM, trainer={"devices": 2, "strategy": "ddp_spawn"})
     assert policy.certificate.coverage == 1
     assert ncp.verify(policy, pendulum).ok
+
+
+def test_a_version_1_checkpoint_still_resumes():
+    """Never write this file again: it stands for the checkpoints that users hold."""
+    system, path = ncp.System(lambda x, u: x + u, 1, ncp.Box([-3], [3])), Path(__file__).parent / "files/version_1.ckpt"
+    saved = torch.load(path, weights_only=True)["state_dict"]["_extra_state"]["frontier"]["proved"]["table"]["centers"]
+    policy = ncp.synthesize(system, ncp.Box([-2.5], [2.5]), 0.1, 1, 0.05, dt=0.1, resume=path)
+    assert len(saved) > 0
+    assert torch.equal(policy.centers[: len(saved)], saved)
+    assert policy.certificate.coverage == 1
+    assert ncp.verify(policy, system).ok

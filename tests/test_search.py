@@ -9,6 +9,7 @@ import torch
 import ncp_torch as ncp
 from ncp_torch.certify.enclosure import EnclosureProver
 from ncp_torch.certify.terms import Terms
+from ncp_torch.cli import load_experiment
 from ncp_torch.policy.table import Table
 from ncp_torch.search.descent import SlackObjective, aim
 from ncp_torch.search.horizon import scout_for
@@ -49,7 +50,7 @@ def test_gradient_of_the_slack_matches_finite_differences(pendulum, pendulum_reg
     assert torch.autograd.grad(objective(controls).sum(), controls)[0].abs().amax((1, 2, 3)).min() > 1e-3
 
 
-def test_optimising_raises_the_slack_and_the_certifier_agrees(pendulum, pendulum_region, monkeypatch):
+def test_optimising_raises_the_slack_and_the_certifier_agrees(monkeypatch):
     seen, widen = [], SynthesisModule.widen_slack
 
     def watched(module, objective):
@@ -59,18 +60,21 @@ def test_optimising_raises_the_slack_and_the_certifier_agrees(pendulum, pendulum
         return best
 
     monkeypatch.setattr(SynthesisModule, "widen_slack", watched)
-    policy = ncp.synthesize(pendulum, pendulum_region, rate=0.1, horizon=1.5, epsilon=0.05)
-    prover = EnclosureProver(pendulum.graph(), Terms.of(policy.frame, policy.certificate))
-    gains, ratios = [], []
+    experiment = load_experiment("pendulum", "progress=false")
+    policy = ncp.synthesize(experiment.system, experiment.region, **experiment.options)
+    prover = EnclosureProver(experiment.system.graph(), Terms.of(policy.frame, policy.certificate))
+    gains, proved = [], []
     for objective, best in seen:
-        assert best[..., 0].abs().max() <= 5 + 1e-12
+        assert best[..., 0].abs().max() <= 50 + 1e-9
         gains.append(objective(best) - objective(objective.controls()))
         steps = objective.steps[: len(best)].numpy()
         before, after = (prover.prove(table, steps).ratio for table in (objective.table, objective.table_of(best)))
-        ratios.append(after / before)
+        decay = objective.constants[0].numpy()
+        proved.append([(before <= decay).sum(), (after <= decay).sum()])
     assert torch.cat(gains).min() >= -1e-9
     assert torch.cat(gains).mean() > 0.01
-    assert np.concatenate(ratios).mean() < 0.99
+    proved_before, proved_after = np.sum(proved, axis=0)
+    assert proved_after > proved_before + 5
 
 
 def test_gauss_newton_steers_a_unicycle_sideways():

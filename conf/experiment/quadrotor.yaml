@@ -6,9 +6,9 @@ defaults:
 region:
   level: 0.6
 rate: 0.05
-horizon: 1
+horizon: 0.3
 epsilon: 0.05
 norm: lqr
-dt: 0.1
+dt: 0.05
 gains: true
 max_seconds: 1200

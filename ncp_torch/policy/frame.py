@@ -70,6 +70,11 @@ class Frame:
         """The radius of the region, if it is a ball."""
         return self.region.level if isinstance(self.region, Ball) else None
 
+    @functools.cached_property
+    def radius(self) -> float:
+        """A bound on the norm over the region."""
+        return self.level or float(self.metric.ceiling(self.region_boxes.centers, self.region_boxes.radii).max())
+
     def to_json(self) -> dict[str, Any]:
         return {
             "dt": self.dt,

@@ -61,8 +61,7 @@ def path_integral(best: Proposal, rates: Floats, context: Context, iterations: i
 def _noise(cells: Table, copies: int, context: Context) -> Floats:
     """Half white, half constant in time. Its size per input ranges from the input's span down with the cell's norm."""
     frame, rng, (count, knots, width) = context.scout.frame, context.rng, cells.signals.shape
-    hull = frame.region_boxes.hull()
-    nearness = np.minimum(frame.metric(cells.centers) / frame.metric.ceiling(hull.centers, hull.radii), 1)
+    nearness = np.minimum(frame.metric(cells.centers) / frame.radius, 1)
     sizes = 0.3 * (0.2 * nearness[:, None, None]) ** rng.random((copies, count, 1, width))
     noise = rng.standard_normal((copies, count, knots + 1, width), np.float32)
     sizes *= frame.inputs.upper - frame.inputs.lower

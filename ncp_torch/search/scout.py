@@ -14,7 +14,7 @@ from ncp_torch.arrays import Floats, Ints
 from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.policy.frame import Frame
 from ncp_torch.policy.table import Rows, Table
-from ncp_torch.search.slack import LOW_PEAK, Slack, fair_peak, probe_offsets
+from ncp_torch.search.slack import Slack, fair_peak, low_peak, probe_offsets
 from ncp_torch.search.stepper import Stepper
 from ncp_torch.symbolic import expr
 from ncp_torch.symbolic.program import Program
@@ -41,7 +41,7 @@ class Scout:
         self.slack = slack = Slack.of(frame.metric, arena)
         best_worth, best_fit, best_steps, peak, fair, steps = expr.vector("so_far", 6)
         new_peak, fit = expr.maximum(peak, slack.center_ratio), slack.fit
-        calm = expr.sqrt(expr.sqrt(LOW_PEAK / new_peak)) * expr.minimum(fair / new_peak, 1)
+        calm = expr.sqrt(expr.sqrt(low_peak(frame) / new_peak)) * expr.minimum(fair / new_peak, 1)
         worth = expr.where(expr.less(0, fit), fit / (1 + fit) * calm, fit)
         pairs = ((worth, best_worth), (fit, best_fit), (steps, best_steps))
         kept = [expr.where(expr.less(best_worth, worth), new, old) for new, old in pairs]
@@ -88,7 +88,8 @@ class Scout:
             part = slice(first, first + _LANES // (dim + 1))
             state = np.empty((len(self._keep_best.inputs), len(rates[part])))
             so_far, knot_count, ends_rows, decay, fixed = np.split(state, np.cumsum([5, 1, dim * (dim + 1), 1]))
-            so_far[:4].T[:], so_far[4] = (-math.inf, -math.inf, 1, LOW_PEAK), fair_peak(self.frame.metric, table[part])
+            so_far[:4].T[:] = -math.inf, -math.inf, 1, low_peak(self.frame)
+            so_far[4] = fair_peak(self.frame, table[part])
             decay[:], fixed[:] = 1, constants[:, part]
             lanes, decay_per_knot = np.arange(state.shape[1]), np.exp(-rates[part] * self.frame.dt)
             for knot, ends in enumerate(self.ends(table[part])):

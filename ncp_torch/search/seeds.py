@@ -69,10 +69,8 @@ class Regulators:
     def __init__(self, system: System, frame: Frame, knots: int) -> None:
         a, b = discretised(system, frame.dt)
         cost = frame.metric.weight.T @ frame.metric.weight
-        hull = frame.region_boxes.hull()
-        size = frame.level or frame.metric.ceiling(hull.centers, hull.radii)[0]
         authority = np.maximum(frame.inputs.upper - frame.inputs.lower, 1e-12) / 2
-        effort = np.diag((size / authority) ** 2)
+        effort = np.diag((frame.radius / authority) ** 2)
         laws = [riccati_gains(a, b, cost, cost, effort * price, 3 * knots)[:knots] for price in (1, 0.1, 0.01, 1e-3)]
         for share, price in ((0.25, 1e-3), (0.5, 1e-2), (1, 1e-2), (1, 1e-4)):
             aimed = riccati_gains(a, b, 0 * cost, cost, effort * price, max(round(share * knots), 1))
@@ -123,8 +121,7 @@ def random_signals(cells: Table, copies: int, frame: Frame, rng: np.random.Gener
     """A few held values each, mostly at the bounds. Near the equilibrium some inputs are scaled down with the norm."""
     table = repeated(cells, copies)
     count, knots, width = table.signals.shape
-    hull = frame.region_boxes.hull()
-    nearness = np.minimum(frame.metric(cells.centers) / frame.metric.ceiling(hull.centers, hull.radii), 1)
+    nearness = np.minimum(frame.metric(cells.centers) / frame.radius, 1)
     scale = np.tile(nearness, copies)[:, None, None] ** np.clip(rng.uniform(-1, 1.2, (count, 1, width)), 0, None)
     shares = np.clip(rng.uniform(-1.5, 2.5, (count, _SEGMENTS, width)), 0, 1)
     values = frame.u_star + scale * (

@@ -10,14 +10,13 @@ import numpy as np
 from ncp_torch.arrays import Floats
 from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.geometry.metric import Metric
+from ncp_torch.policy.frame import Frame
 from ncp_torch.policy.table import Table
 from ncp_torch.symbolic import expr
 from ncp_torch.symbolic.expr import Expr, add_up, corners, length, matvec, maximum, minimum
 
 #: A probe starts this share of a half-width from the centre.
 PROBE = 0.25
-#: Peaks of the norm up to this multiple of the start are all as good as each other.
-LOW_PEAK = 5
 
 
 @dataclass(frozen=True)
@@ -96,12 +95,17 @@ def relative_size(metric: Metric, table: Table) -> Floats:
     return np.exp(np.log(sizes).mean(-1))
 
 
-def fair_peak(metric: Metric, table: Table) -> Floats:
+def low_peak(frame: Frame) -> float:
+    """Peaks of the norm up to this multiple of the start are all good. Less for a large core."""
+    return float(np.clip(0.7 * frame.radius / frame.metric.box_length(frame.epsilon), 2.5, 5))
+
+
+def fair_peak(frame: Frame, table: Table) -> Floats:
     """The peak of the norm, over its start, beyond which a signal is marked down hard: peaks set the gain and offset.
 
     A cell that is already small takes whatever works.
     """
-    return LOW_PEAK * np.maximum(0.15 / relative_size(metric, table), 1) ** 3
+    return low_peak(frame) * np.maximum(0.15 / relative_size(frame.metric, table), 1) ** 3
 
 
 def probe_offsets(radii: Floats) -> Floats:

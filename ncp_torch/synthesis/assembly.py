@@ -65,7 +65,7 @@ def _leftover(boxes: Boxes, taken: Boxes, lattice: Floats) -> Boxes:
 def _arena(terms: Terms) -> Boxes:
     """Where the table may grow: at least the least ball about the region, which every contracting signal lands in."""
     frame, hull = terms.frame, terms.readings.hull()
-    ball = frame.metric.ceiling(hull.centers, hull.radii)[0] * frame.metric.reach
+    ball = frame.radius * frame.metric.reach
     extent = np.maximum(hull.upper - frame.x_star, frame.x_star - hull.lower)
     return Boxes.around(frame.x_star[None], np.maximum(ball, _GROWTH * extent)).clip(frame.chart.window)
 

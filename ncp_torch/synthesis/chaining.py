@@ -14,6 +14,7 @@ from ncp_torch.geometry.index import CellIndex
 from ncp_torch.policy.table import Table
 from ncp_torch.search.base import Context
 from ncp_torch.search.seeds import random_signals, repeated, within_bounds
+from ncp_torch.search.slack import low_peak
 from ncp_torch.synthesis.frontier import Frontier
 from ncp_torch.synthesis.judge import Judge, Trial
 
@@ -86,7 +87,8 @@ def try_chains(cells: Table, potential: Potential, judge: Judge, context: Contex
         rates = proved_rates(proofs.ratio, durations[choice])
         fit = np.where(asked.any(-1), np.clip(0.1 / sizes[rows, choice], 0.05, 0.6), -np.inf)
     unknown, fair = np.full(len(table), -np.inf), np.full(len(table), 1e300)
-    return Trial(table, proofs, passed, rates, fit, np.zeros_like(passed), np.zeros(len(table)), unknown, fair)
+    low = np.full(len(table), low_peak(frame))
+    return Trial(table, proofs, passed, rates, fit, np.zeros_like(passed), np.zeros(len(table)), unknown, low, fair)
 
 
 def _candidates(cells: Table, potential: Potential, context: Context) -> Table:

@@ -12,7 +12,7 @@ from ncp_torch.certify.prover import Bounds, Proofs, Prover, proved_rates
 from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.policy.table import Rows, Table
 from ncp_torch.search.scout import Proposal
-from ncp_torch.search.slack import LOW_PEAK, fair_peak, relative_size
+from ncp_torch.search.slack import fair_peak, low_peak, relative_size
 
 # The fit assumed for a cell whose centre does well, where the bounds cannot say more.
 _BLIND_FIT = 0.4
@@ -33,12 +33,13 @@ class Trial(Rows):
     blind: Mask  # search saw the centre do well, but the bounds are too loose to show it
     margin: Floats  # by how much the centre alone beats the target, at its best duration
     center_rate: Floats
+    low_peak: Floats
     fair_peak: Floats
 
     @property
     def merit(self) -> Floats:
         """Orders the signals of one cell."""
-        calm = np.minimum(LOW_PEAK / self.proofs.peak, 1)
+        calm = np.minimum(self.low_peak / self.proofs.peak, 1)
         worth = np.where(self.passed, 1.2 + calm + np.arcsinh(self.rates) / 20, np.minimum(self.fit, 1))
         discount = np.where(self.blind, 1e-3, np.clip(self.fair_peak / self.proofs.peak, 1e-6, 1))
         return np.where(worth > 0, worth * discount, worth)
@@ -71,7 +72,7 @@ class Judge:
             fast = rates >= targets[:, None]
             passes = self.lands(table, bounds, fast)
             calmest = np.where(passes, bounds.peak, np.inf).min(-1, keepdims=True)
-            calm = passes & (bounds.peak <= np.maximum(2 * calmest, LOW_PEAK))
+            calm = passes & (bounds.peak <= np.maximum(2 * calmest, low_peak(terms.frame)))
             least = self._least_ratio(table, bounds)
             margin = decay - least
             fit = np.where(margin > 0, margin / np.maximum(bounds.ratio - least, 1e-12), margin)
@@ -79,7 +80,7 @@ class Judge:
             center_rate = np.nan_to_num(-np.log(bounds.center_ratio) / durations, nan=-np.inf, neginf=-np.inf).max(-1)
         passed = passes.sum(-1) > 0
         preference = np.where(passes, durations, -np.inf) if self.longest else np.where(calm, rates, -np.inf)
-        fair = fair_peak(terms.frame.metric, table)
+        fair = fair_peak(terms.frame, table)
         promise = np.where(fit > 0, fit * np.clip(fair[:, None] / bounds.peak, 1e-6, 1), fit)
         choice = np.where(passed, preference.argmax(-1), promise.argmax(-1))
         best = fit[rows, choice]
@@ -92,9 +93,8 @@ class Judge:
             np.where(blind, np.minimum(proposal.fit, _BLIND_FIT), best),
         )
         margin = np.where(blind, 1, np.where(fit > 0, margin, np.minimum(margin, 0)).max(-1))
-        return Trial(
-            table[rows], bounds.at(choice + 1), passed, rates[rows, choice], best, blind, margin, center_rate, fair
-        )
+        proofs, low = bounds.at(choice + 1), np.full(len(table), low_peak(terms.frame))
+        return Trial(table[rows], proofs, passed, rates[rows, choice], best, blind, margin, center_rate, low, fair)
 
     @property
     def _uncertain(self) -> bool:

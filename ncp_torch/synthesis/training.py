@@ -55,8 +55,7 @@ class Run:
             raise NotCertifiedError(f"require_full is set. {self.shortfall}")
         if self.shortfall:
             warnings.warn(self.shortfall, NcpWarning, stacklevel=3)
-        frame, offset = self.policy.frame, self.policy.certificate.offset
-        if offset >= (frame.level or frame.metric.ceiling(frame.region_boxes.centers, frame.region_boxes.radii).max()):
+        if (offset := self.policy.certificate.offset) >= self.policy.frame.radius:
             warnings.warn(
                 f"The offset, {offset:.3g}, exceeds every norm in the region, so the bound shows no convergence. "
                 "Choose a smaller epsilon or dt.",

@@ -8,7 +8,7 @@ import numpy as np
 
 from ncp_torch.arrays import Floats, Mask
 from ncp_torch.certify.terms import Terms
-from ncp_torch.search.slack import LOW_PEAK, relative_size
+from ncp_torch.search.slack import low_peak, relative_size
 from ncp_torch.settings import Settings
 from ncp_torch.synthesis.frontier import Frontier, OpenCells
 from ncp_torch.synthesis.judge import Trial
@@ -47,7 +47,7 @@ class Triage:
     delta: float
 
     def needs_restart(self, cells: OpenCells, trial: Trial) -> Mask:
-        wild = self._sets_offset(trial, trial.proofs.peak > 3 * LOW_PEAK)
+        wild = self._sets_offset(trial, trial.proofs.peak > 3 * low_peak(self.terms.frame))
         return (_poor(trial) | wild) & (cells.tries < self.settings.restarts)
 
     def costly(self, trial: Trial) -> Mask:
@@ -97,7 +97,7 @@ class Triage:
 
     def _overshoots(self, trial: Trial) -> Mask:
         """Cells that have passed, but are split so that their outer part's peak does not count for the offset."""
-        high = (trial.proofs.peak > LOW_PEAK) | (trial.rates < self.terms.rate)
+        high = (trial.proofs.peak > low_peak(self.terms.frame)) | (trial.rates < self.terms.rate)
         far = self.terms.frame.metric.ceiling(trial.table.centers, trial.table.radii) > 1.3 * self.delta
         return self._sets_offset(trial, high & far & (self._size(trial) > _COARSE) & (self.settings.split == "axis"))
 
