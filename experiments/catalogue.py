@@ -13,7 +13,7 @@ from ncp_torch.systems import catalogue
 
 OUTPUT = Path("outputs/catalogue")
 # The core of the `quadrotor` benchmark is more than a tenth of its region in roll.
-EXPERIMENTS = [{"quadrotor": "quadrotor_fine"}.get(name, name) for name in catalogue.__all__]
+EXPERIMENTS = [{"quadrotor": "quadrotor_wide"}.get(name, name) for name in catalogue.__all__]
 COLUMNS = ["experiment", "region", "region / core", "radius", "cells", "rate", "gain", "offset", "time", "result"]
 
 

@@ -4,7 +4,7 @@ defaults:
   - override /system: acrobot
 
 region:
-  level: 0.024
+  level: 0.065
 rate: 0.05
 horizon: 0.2
 epsilon: [4.0e-5, 0.00012, 0.00025, 0.0004]

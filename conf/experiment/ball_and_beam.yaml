@@ -4,9 +4,9 @@ defaults:
   - override /system: ball_and_beam
 
 region:
-  level: 0.45
+  level: 0.5
 rate: 0.05
-horizon: 0.4
+horizon: 0.6
 epsilon: [0.008, 0.01, 0.005, 0.07]
 norm:
   state_cost: [1, 1, 3, 1]

@@ -4,7 +4,7 @@ defaults:
   - override /system: furuta_pendulum
 
 region:
-  level: 1.0
+  level: 2.4
 rate: 0.05
 horizon: 0.2
 epsilon: [0.007, 0.0007, 0.007, 0.004]

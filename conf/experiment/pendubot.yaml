@@ -4,7 +4,7 @@ defaults:
   - override /system: pendubot
 
 region:
-  level: 0.14
+  level: 0.35
 rate: 0.05
 horizon: 0.2
 epsilon: [0.0002, 4.0e-5, 0.0002, 0.0003]

@@ -4,7 +4,7 @@ defaults:
   - override /system: two_link_arm
 
 region:
-  level: 0.42
+  level: 0.6
 rate: 0.05
 horizon: 0.12
 epsilon: [0.008, 0.008, 0.06, 0.1]
