@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TypeVar
 
 import numpy as np
 
 from ncp_torch.arrays import Floats, Ints
 from ncp_torch.geometry.boxes import Boxes
-
-ArrayT = TypeVar("ArrayT")
 
 
 class Chart:

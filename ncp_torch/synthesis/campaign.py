@@ -51,7 +51,7 @@ class Campaign(ABC):
 
     @abstractmethod
     def next_rows(self, most: int) -> Ints:
-        """Prepare a round, and return up to `most` open rows for it. None means that the run is over."""
+        """Prepare a round, and return up to `most` open rows for it. No rows mean that the run is over."""
 
     @abstractmethod
     def seed(self, cells: OpenCells, context: Context) -> Trial:

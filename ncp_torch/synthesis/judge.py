@@ -16,6 +16,7 @@ from ncp_torch.search.slack import fair_peak, low_peak, relative_size
 
 # The fit assumed for a cell whose centre does well, where the bounds cannot say more.
 _BLIND_FIT = 0.4
+# Under uncertainty, the relative size below which the bounds overrule search.
 _SIGHTED = 0.2
 # The fit of a signal whose centre lands on a hole, which search cannot see.
 _ON_A_HOLE = -1e-3
@@ -61,10 +62,10 @@ class Judge:
     ground: Ground
     longest: bool = False
 
-    def __call__(self, proposal: Proposal, targets: Floats, steps: Ints | None = None) -> Trial:
+    def __call__(self, proposal: Proposal, targets: Floats) -> Trial:
         """Choose each cell's duration. `targets` is the rate that each must reach."""
         table, terms = proposal.table, self.prover.terms
-        bounds = self.prover.bound(table, steps)
+        bounds = self.prover.bound(table)
         durations = terms.frame.dt * np.arange(1, table.signals.shape[1] + 1)
         rows, decay = np.arange(len(table)), np.exp(-targets[:, None] * durations)
         with np.errstate(all="ignore"):
