@@ -116,6 +116,14 @@ def test_what_physics_forbids_is_left_out_with_the_reason():
         ncp.synthesize(system, region, 0.1, 1, 0.05, require_full=True)
 
 
+def test_states_just_outside_a_ball_need_no_signal():
+    # No input holds x1 + x2 beyond 1, and cells along this thin ball's edge reach that far.
+    system = ncp.System(lambda x, u: torch.stack([x[:, 1], x[:, 0] + u[:, 0]], -1), 2, UNIT)
+    norm = ncp.Norm(2, [[1, 1], [0.1, -0.1]])
+    policy = ncp.synthesize(system, ncp.Ball(0.88), 0.01, 1, 0.02, norm=norm, dt=0.25, hops=1)
+    assert_certified(policy, system, [[0.43, 0.43], [-2, 1.25], [4, -4]])
+
+
 def test_a_ball_that_is_too_large_keeps_a_smaller_one():
     system = ncp.System(lambda x, u: x + u, 2, SQUARE)
     with pytest.warns(ncp.NcpWarning, match="its budget of 400 cells"):

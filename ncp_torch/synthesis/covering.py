@@ -19,7 +19,7 @@ from ncp_torch.synthesis.chaining import Potential, try_chains
 from ncp_torch.synthesis.finishing import finish
 from ncp_torch.synthesis.frontier import Frontier, OpenCells, Outcome, ProvedCells, boxes_of
 from ncp_torch.synthesis.judge import Judge, Trial
-from ncp_torch.synthesis.splitting import blame, parts_by_blame
+from ncp_torch.synthesis.splitting import blame, norm_spans, parts_by_blame
 from ncp_torch.synthesis.triage import THIN_MARGIN, Triage
 
 # Above this fit, polishing may save a split.
@@ -111,7 +111,8 @@ class Covering(Campaign):
     def _split(self, cells: OpenCells, trial: Trial) -> OpenCells:
         if not len(cells):
             return cells
-        served = (trial.fit > 0) & ~trial.passed
+        overhanging = self.triage.overhanging(trial)
+        served = (trial.fit > 0) & ~trial.passed & ~overhanging
         if self.settings.split == "thirds":
             parts = np.full(cells.table.radii.shape, 3)
         else:
@@ -120,6 +121,7 @@ class Covering(Campaign):
                 metric.reach * metric(cells.table.centers)[:, None], self.terms.readings.hull().radii
             )
             shares[served] = blame(self.tools.prover, cells.table[served], trial.proofs.steps[served])
+            shares[overhanging] = norm_spans(metric, cells.table[overhanging])
             # A thin margin says little about the children's, so those cells are only halved or quartered.
             fit = np.where(served & (trial.margin >= THIN_MARGIN), trial.fit, 0.5)
             parts = parts_by_blame(shares / shares.sum(-1, keepdims=True), fit, 8 if self.small_round else 4)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ncp_torch.arrays import Floats, Ints
 from ncp_torch.certify.prover import Prover
+from ncp_torch.geometry.metric import Metric
 from ncp_torch.policy.table import Table
 
 # Children get signals of their own, so they need not shrink by the whole of the parent's shortfall.
@@ -39,6 +40,13 @@ def blame(prover: Prover, table: Table, steps: Ints) -> Floats:
     missing = np.maximum(1 - _NARROWING - gains.sum(-1, keepdims=True), 1e-3)
     gains += missing * widths / widths.sum(-1, keepdims=True)
     return gains / gains.sum(-1, keepdims=True)
+
+
+def norm_spans(metric: Metric, table: Table) -> Floats:
+    """(n, d): about how much the norm changes across each axis of a cell."""
+    slopes = metric.minorants(table.centers, table.radii)[1]
+    # The widths stand in for the curvature, which the slopes miss.
+    return np.abs(slopes).max(1) + 0.2 * table.radii * np.linalg.norm(metric.weight, axis=0)
 
 
 def parts_by_blame(shares: Floats, fit: Floats, most: int) -> Ints:

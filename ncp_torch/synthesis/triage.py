@@ -18,6 +18,9 @@ from ncp_torch.synthesis.judge import Trial
 _COSTLY, _COARSE, _SMALLEST = 1 / 1000, 1 / 8, 2.0**-13
 # Below these a signal may be a poor local optimum.
 _POOR_FIT, _POOR_MARGIN = 0.15, 0.1
+# A cell overhangs a ball if its centre's norm is this multiple of the level. Any nearer, and splitting would trace the
+# ball's surface without end.
+_OVERHANG = 1.03
 #: Below this margin, splitting would only trace the edge of what one signal can do.
 THIN_MARGIN = 0.03
 #: A line of cells ends after this many strikes: 1 for a split on a thin margin, 2 for one on none.
@@ -52,7 +55,12 @@ class Triage:
 
     def costly(self, trial: Trial) -> Mask:
         """Failed cells that splitting would not mend, or only at great cost."""
-        return ~trial.passed & ((trial.margin < THIN_MARGIN) | (trial.fit * self._size(trial) < _COSTLY))
+        return self._hard(trial) & ~self.overhanging(trial)
+
+    def overhanging(self, trial: Trial) -> Mask:
+        """Hard cells centred outside a ball region. The hard part may need no proof, so they are split to shed it."""
+        frame = self.terms.frame
+        return self._hard(trial) & (frame.metric(trial.table.centers) > _OVERHANG * (frame.level or np.inf))
 
     def needs_chain(self, cells: OpenCells, trial: Trial) -> Mask:
         allowed = self.frontier.stalls > 0 and self.settings.hops > 1
@@ -81,6 +89,9 @@ class Triage:
             best_rate=np.maximum(cells.best_rate, trial.center_rate),
         )
         return Fates(updated, trial.passed & ~overshoots, retry | wait, cut, failed & ~wait & spent)
+
+    def _hard(self, trial: Trial) -> Mask:
+        return ~trial.passed & ((trial.margin < THIN_MARGIN) | (trial.fit * self._size(trial) < _COSTLY))
 
     def _size(self, trial: Trial) -> Floats:
         return relative_size(self.terms.frame.metric, trial.table)
