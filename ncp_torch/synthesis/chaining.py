@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ncp_torch.arrays import ROUNDING, Floats
+from ncp_torch.arrays import ROUNDING, Floats, Mask
 from ncp_torch.certify.chains import Successors
 from ncp_torch.certify.guarantee import single_growth
 from ncp_torch.certify.prover import proved_rates
@@ -23,6 +23,8 @@ _CERTIFIED = 3
 _DURATIONS = 4
 # Hops to look ahead, unless that would visit more links than `_WORK`.
 _LOOK_AHEAD, _WORK = 24, 50_000_000
+# Landings from which the number of links is estimated.
+_SURVEYED = 256
 # Aim well below 1, to leave room for the rest of the cell.
 _AIM = 0.85
 # The proof counts the core as 0, which would allow any rate at an absurd gain. Search counts on no less than this.
@@ -41,7 +43,9 @@ class Potential:
         landings = Boxes.join(proved.proofs.landings.grow(terms.misreading), Boxes(unproved, unproved))
         successors = Successors(self.index, landings)
         # A cell that shrinks the norm a great deal by itself is good enough as it is.
-        successors.explore(np.isfinite(single) & (single > 0.01))
+        wanted = np.isfinite(single) & (single > 0.01)
+        # A large table in four or more states has too many links. Its contracting cells then count as they are.
+        successors.explore(wanted if _affordable(successors, wanted) else wanted & (single > 1))
         self.factors = single
         for _ in range(min(hops - 2, _LOOK_AHEAD, max(_WORK // (len(successors.source) + 1), 2))):
             self.factors = successors.extend(single, np.maximum(self.factors, _LEAST_FACTOR))
@@ -62,6 +66,16 @@ class Potential:
         for query, cell in self.index.pairs(landings.grow(self.terms.misreading)):
             np.maximum.at(worst, query, self.factors[cell])
         return worst * (1 + ROUNDING)
+
+
+def _affordable(successors: Successors, cells: Mask) -> bool:
+    """Whether two hops from these cells seem to visit no more links than `_WORK`."""
+    rows = np.flatnonzero(cells)
+    if 2 * len(rows) * len(cells) <= _WORK:
+        return True
+    stride = max(len(rows) // _SURVEYED, 1)
+    links = sum(len(query) for query, _ in successors.index.pairs(successors.landings[rows[::stride]]))
+    return 2 * stride * links <= _WORK
 
 
 def try_chains(cells: Table, potential: Potential, judge: Judge, context: Context) -> Trial:
