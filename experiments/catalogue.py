@@ -1,6 +1,6 @@
-"""Synthesise and verify a policy for each system of the catalogue, and print the table of docs/catalogue.md.
+"""Synthesise and verify each system's widest experiment, and print the table of docs/catalogue.md.
 
-python experiments/catalogue.py [NAME ...] [KEY=VALUE ...]
+python experiments/catalogue.py [EXPERIMENT ...] [KEY=VALUE ...]
 """
 
 import sys
@@ -12,24 +12,26 @@ from ncp_torch.synthesis.api import run_synthesis
 from ncp_torch.systems import catalogue
 
 OUTPUT = Path("outputs/catalogue")
-# The core of the `quadrotor` benchmark is more than a tenth of its region in roll.
-EXPERIMENTS = [{"quadrotor": "quadrotor_wide"}.get(name, name) for name in catalogue.__all__]
+EXPERIMENTS = [f"{name}_wide" for name in catalogue.__all__]
 COLUMNS = ["experiment", "region", "region / core", "radius", "cells", "rate", "gain", "offset", "time", "result"]
 
 
+def figure(value):
+    """Three digits, with an exponent only where the digits would be hard to count."""
+    rounded = float(f"{value:.3g}")
+    return f"{rounded:,g}" if rounded < 1e6 else f"{rounded:.3g}"
+
+
 def span(low, high):
-    return f"±{high:.3g}" if low == -high else f"[{low:.3g}, {high:.3g}]"
+    return f"±{figure(high)}" if low == -high else f"[{figure(low)}, {figure(high)}]"
 
 
 def region_columns(frame):
     """Its extent along each axis, the least ratio of that to the core's, and the largest norm in it."""
     hull = frame.region_boxes.hull()
     extent = ", ".join(map(span, hull.lower[0], hull.upper[0]))
-    return [
-        f"ball in {extent}" if frame.level else extent,
-        f"{(hull.radii / frame.epsilon).min():.0f}",
-        f"{frame.radius:.3g}",
-    ]
+    shape = "ball in " if frame.level else "boxes in " if len(frame.region_boxes) > 1 else ""
+    return [shape + extent, figure((hull.radii / frame.epsilon).min()), figure(frame.radius)]
 
 
 def measure(name, overrides):
@@ -43,7 +45,7 @@ def measure(name, overrides):
     run.policy.save(path)
     verdict, claim = ncp.verify(path, experiment.system), run.policy.certificate
     result = run.shortfall or "full, verified" if verdict else f"not verified: {verdict.failures[0]}"
-    figures = [f"{len(run.policy):,}", f"{claim.rate:g}", f"{claim.gain:.3g}", f"{claim.offset:.3g}"]
+    figures = [f"{len(run.policy):,}", *map(figure, (claim.rate, claim.gain, claim.offset))]
     return [
         *region_columns(run.policy.frame),
         *figures,

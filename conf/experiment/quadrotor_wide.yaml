@@ -1,8 +1,14 @@
 # @package _global_
-# The quadrotor benchmark on a larger ball, with a core that is narrower in roll.
+# A regulator that turns slowly, so that its ball holds large rolls and long flights.
 defaults:
   - quadrotor
 
 region:
-  level: 1.1
-epsilon: [0.05, 0.05, 0.04, 0.05, 0.05, 0.05]
+  level: 16
+horizon: 0.7
+epsilon: [0.1, 0.17, 0.011, 0.08, 0.1, 0.14]
+norm:
+  state_cost: [0.17, 0.1, 2, 1.4, 0.2, 40]
+  input_cost: 1.5
+dt: 0.1
+max_cells: 1000000

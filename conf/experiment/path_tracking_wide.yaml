@@ -1,0 +1,9 @@
+# @package _global_
+# A start far from the path. At a constant speed the rate falls with the distance.
+defaults:
+  - path_tracking
+
+region:
+  lower: [-8000, -10]
+  upper: [8000, 10]
+rate: 5.0e-5
