@@ -4,6 +4,6 @@ defaults:
   - path_tracking
 
 region:
-  lower: [-8000, -10]
-  upper: [8000, 10]
+  lower: [-6000, -10]
+  upper: [6000, 10]
 rate: 5.0e-5
