@@ -1,5 +1,5 @@
 # @package _global_
-# The widest span of positions that this core allows. Stopping from the top speed takes half of it.
+# The widest span of positions that this core allows. Gains let a few cells cover it.
 defaults:
   - double_integrator
 

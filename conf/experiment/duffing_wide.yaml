@@ -1,5 +1,5 @@
 # @package _global_
-# Swings in which the cubic term rules. The norm weighs the position by about their frequency.
+# Swings in which the cubic term rules. The weight makes the region about square in the norm.
 defaults:
   - duffing
 
