@@ -6,6 +6,5 @@ defaults:
 region:
   level: 0.115
 horizon: 0.4
-epsilon: [4.0e-5, 0.00012, 0.00025, 0.0004]
 dt: 0.1
 max_cells: 1000000

@@ -10,4 +10,3 @@ epsilon: [0.0036, 0.01, 0.0035, 0.019]
 norm:
   state_cost: [20, 3, 2, 7]
   input_cost: 80
-dt: 0.05

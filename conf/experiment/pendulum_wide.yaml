@@ -1,5 +1,5 @@
 # @package _global_
-# The widest span of speeds that this core allows. The rate is what full braking leaves at the top speed.
+# The widest span of speeds that this core allows. The rate is about half of what full braking gives at the top speed.
 defaults:
   - pendulum
 
