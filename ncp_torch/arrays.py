@@ -32,15 +32,17 @@ def as_floats(value: Any, name: str) -> Floats:
         raise InputTypeError(f"{name} must be numbers, got {value!r}. Pass a list, array or tensor.") from error
 
 
-def as_vector(value: Any, name: str, size: int | None = None) -> Floats:
-    """A finite vector. Where `size` is known, one number stands for every entry."""
+def as_vector(value: Any, name: str, size: int | None = None, finite: bool = True) -> Floats:
+    """A vector without NaN. Where `size` is known, one number stands for every entry."""
     vector = as_floats(value, name)
     if vector.ndim == 0:
         vector = np.full(size or 1, vector)
     if vector.ndim != 1 or not len(vector) or (size is not None and len(vector) != size):
         wanted = "at least one number" if size is None else f"{size} numbers"
         raise InputError(f"{name} must be a flat list of {wanted}, got {vector.tolist()}. Give one per coordinate.")
-    if not np.isfinite(vector).all():
+    if not finite and np.isnan(vector).any():
+        raise InputError(f"{name} must not hold NaN, got {vector.tolist()}. Write a number, or math.inf for no bound.")
+    if finite and not np.isfinite(vector).all():
         raise InputError(f"{name} must be finite, got {vector.tolist()}. Replace NaN and infinity with numbers.")
     return vector
 

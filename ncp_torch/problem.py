@@ -17,6 +17,7 @@ from ncp_torch.policy.policy import Policy
 from ncp_torch.policy.problem_data import ProblemData
 from ncp_torch.systems.fingerprint import fingerprint
 from ncp_torch.systems.system import System
+from ncp_torch.systems.traced import ConstraintFunction, RunningCost
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,12 +28,15 @@ class Problem:
     spec: Specification
     knots: int
     law: ControlLaw
+    cost: RunningCost | None = None  # it steers search, and is no part of the proof
 
     @staticmethod
-    def of(policy: Policy, system: System) -> Problem:
+    def of(
+        policy: Policy, system: System, constraint: ConstraintFunction | None = None, cost: RunningCost | None = None
+    ) -> Problem:
         """The problem that a policy solves."""
-        spec = Specification.of(policy.data, policy.certificate)
-        return Problem(system, spec, policy.signals.shape[1], policy.law)
+        spec = Specification.of(policy.data, policy.certificate, constraint)
+        return Problem(system, spec, policy.signals.shape[1], policy.law, cost)
 
     @property
     def data(self) -> ProblemData:
@@ -108,4 +112,7 @@ class Geometry:
             state_names=system.state_names,
             input_names=system.input_names,
             fingerprint=self.fingerprint,
+            discrete=system.dt is not None,
+            parameters=system.parameters,
+            parameter_parts=() if system.parameters is None else (1,) * system.parameters.dim,
         )

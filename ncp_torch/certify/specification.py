@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ncp_torch.aliases import also_named
 from ncp_torch.arrays import ROUNDING, Floats, Mask
+from ncp_torch.certify.constraints import FreeSpace
 from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.geometry.partition import disjoint
 from ncp_torch.policy.cells import CellTable
 from ncp_torch.policy.certificate import Certificate
 from ncp_torch.policy.problem_data import ProblemData
+from ncp_torch.systems.traced import ConstraintFunction
 
 #: Boxes outside a ball are dropped only with this margin, so that `verify` can separate them too.
 BALL_MARGIN = 0.01
@@ -28,11 +31,22 @@ class Specification:
     rate: float
     disturbance: Floats
     measurement_error: Floats
+    constraint: ConstraintFunction | None = None  # the code of the function that `data` records
 
     @staticmethod
-    def of(data: ProblemData, claim: Certificate) -> Specification:
-        none = np.zeros_like(data.x_star)
-        return Specification(data, claim.rate, none + (claim.disturbance or 0), none + (claim.measurement_error or 0))
+    def of(data: ProblemData, claim: Certificate, constraint: ConstraintFunction | None = None) -> Specification:
+        disturbance, error = (
+            np.zeros_like(data.x_star) + (v or 0) for v in (claim.disturbance, claim.measurement_error)
+        )
+        return Specification(data, claim.rate, disturbance, error, constraint)
+
+    @functools.cached_property
+    def free_space(self) -> FreeSpace:
+        """An error if the policy records a constraint function that was not passed."""
+        return FreeSpace(self.data.constraints, self.data.chart, self.constraint)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "free_space"}
 
     @functools.cached_property
     def readings(self) -> Boxes:

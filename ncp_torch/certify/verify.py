@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import math
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from ncp_torch.arrays import ROUNDING, as_floats
 from ncp_torch.certify.base import Certifier
+from ncp_torch.certify.constraints import FreeSpace
 from ncp_torch.certify.enclosure.certifier import EnclosureCertifier
 from ncp_torch.certify.findings import Findings
 from ncp_torch.certify.funnel.certifier import FunnelCertifier
@@ -24,6 +29,7 @@ from ncp_torch.policy.storage.file import read_policy_file
 from ncp_torch.policy.storage.state import checked_state
 from ncp_torch.systems.fingerprint import fingerprint_mismatch
 from ncp_torch.systems.system import System
+from ncp_torch.systems.traced import ConstraintFunction
 
 _HOP_LIMIT = 4096
 
@@ -67,14 +73,17 @@ class Verdict:
 
 
 @np.errstate(all="ignore")
-def verify(policy: Policy | str | os.PathLike[str], system: System) -> Verdict:
-    """Prove the cover, rates, landings, input bounds and constants again. Nothing that the policy says is trusted.
+def verify(
+    policy: Policy | str | os.PathLike[str], system: System, constraint: Callable[[Tensor], Tensor] | None = None
+) -> Verdict:
+    """Prove the cover, rates, landings, constraints and constants again. Nothing that the policy says is trusted.
 
     A `lipschitz` certificate keeps its assumptions. They are tested where they can be, and the verdict lists them.
 
     Args:
         policy: A policy, or the path of its file.
         system: The system to prove it against.
+        constraint: The constraint function, if the policy has one. Boxes and parameters come from the policy.
     """
     if not isinstance(system, System):
         raise InputTypeError(
@@ -86,9 +95,12 @@ def verify(policy: Policy | str | os.PathLike[str], system: System) -> Verdict:
     failures += system_mismatches(policy.data, system)
     proved: tuple[str, ...] = ()
     assumed: tuple[str, ...] = ()
-    if (len(policy.data.x_star), len(policy.data.u_star)) == (system.state_dim, system.input_dim):
-        spec = Specification.of(policy.data, policy.certificate)
-        certifier = FunnelCertifier.of(system.graph(), spec) if spec.data.regulator else certifier_for(policy, system)
+    if not _other_kind(policy.data, system):
+        function, mismatches = passed_again(constraint, policy, system)
+        spec, failures = Specification.of(policy.data, policy.certificate, function), failures + mismatches
+        certifier = (
+            FunnelCertifier.of(system.graph(), spec) if spec.data.regulator else certifier_for(policy, system, spec)
+        )
         check_trace_on_region(system, policy.data.region_boxes.grow(spec.measurement_error))
         check_trace_on_paths(system, policy)
         if isinstance(certifier, LipschitzCertifier):
@@ -98,9 +110,30 @@ def verify(policy: Policy | str | os.PathLike[str], system: System) -> Verdict:
             failures += disproved_funnels(policy, certifier)
         else:
             failures += disproved_claims(policy, certifier)
+        if policy.data.target is not None and not failures and not reaches_target(policy):
+            failures.append(f"target: the state is not proved to stay in {policy.data.target}.")
     if failures and system.exhausted:
         return Verdict((f"simulator: {system.exhausted} before every claim was checked.",), assumed)
     return Verdict(tuple(failures), assumed, () if failures else proved)
+
+
+def reaches_target(policy: Policy) -> bool:
+    """Whether the policy's claims put the state in its target for good."""
+    return math.isfinite(policy.time_to_target())
+
+
+def passed_again(constraint: Any, policy: Policy, system: System) -> tuple[ConstraintFunction | None, list[str]]:
+    """A constraint function, traced, and the way in which it is not the policy's. None is an error if it has one."""
+    data, record = policy.data, policy.data.constraints.function
+    if constraint is not None and policy.certificate.kind != "enclosure":
+        raise InputError(
+            f"constraint= needs the certificate 'enclosure', got a {policy.certificate.kind!r} policy. Drop it, or "
+            "synthesise with the default method."
+        )
+    function = None if constraint is None else ConstraintFunction(constraint, system, data.region_boxes)
+    FreeSpace(data.constraints, data.chart, function)
+    difference = function and (function.mismatch(record) if record else "the policy was made with no such function")
+    return function, [f"constraint: {difference}."] if difference else []
 
 
 def opened(policy: Policy | str | os.PathLike[str]) -> tuple[Policy, list[str]]:
@@ -134,9 +167,8 @@ def _refuse_logs(policy: Policy) -> None:
 
 def system_mismatches(data: ProblemData, system: System) -> list[str]:
     """The ways in which `system` is not the one that the policy was made for."""
-    sizes, found_sizes = (len(data.x_star), len(data.u_star)), (system.state_dim, system.input_dim)
-    if sizes != found_sizes:
-        return [f"system: the policy has (states, inputs) = {sizes}, but the system has {found_sizes}."]
+    if difference := _other_kind(data, system):
+        return [difference]
     pairs = {
         "equilibrium": (
             [*data.x_star.tolist(), *data.u_star.tolist()],
@@ -144,6 +176,7 @@ def system_mismatches(data: ProblemData, system: System) -> list[str]:
         ),
         "periods": (data.periods, system.periods),
         "input bounds": (data.inputs, system.inputs),
+        "parameters": (data.parameters, system.parameters),
     }
     failures = [
         f"{name}: the policy has {own}, but the system has {found}."
@@ -153,6 +186,21 @@ def system_mismatches(data: ProblemData, system: System) -> list[str]:
     if difference := fingerprint_mismatch(system, data.fingerprint):
         failures.append(f"dynamics: {difference} for the system that the policy was made for.")
     return failures
+
+
+def _other_kind(data: ProblemData, system: System) -> str | None:
+    """A difference that leaves nothing to prove."""
+    counts = (0 if box is None else box.dim for box in (data.parameters, system.parameters))
+    steps = (data.dt if data.discrete else None, system.dt)
+    pairs = {
+        "(states, inputs) =": ((len(data.x_star), len(data.u_star)), (system.state_dim, system.input_dim)),
+        "a number of parameters of": tuple(counts),
+        "a plant": tuple("in continuous time" if dt is None else f"that is a map with dt={dt!r}" for dt in steps),
+    }
+    for name, (own, found) in pairs.items():
+        if own != found:
+            return f"system: the policy has {name} {own}, but the system has {found}."
+    return None
 
 
 def disproved_claims(policy: Policy, certifier: Certifier) -> list[str]:

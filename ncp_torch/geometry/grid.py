@@ -48,6 +48,12 @@ def leftover(boxes: Boxes, taken: Boxes, lattice: Floats) -> Boxes:
     return uncovered(boxes, taken, BoxTree(taken).all_pairs(boxes))
 
 
+def without(boxes: Boxes, taken: Boxes) -> Boxes:
+    """The closure of what `taken` leaves of `boxes`."""
+    taken = taken[taken.solid]
+    return uncovered(boxes, taken, BoxTree(taken).all_pairs(boxes)) if len(taken) and len(boxes) else boxes
+
+
 def annulus_count(region: Boxes, origin: Floats, epsilon: Floats) -> int:
     hull = region.hull()
     return max(math.ceil(math.log((np.maximum(hull.upper - origin, origin - hull.lower) / epsilon).max(), 3) + 1e-9), 1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,7 +17,7 @@ _MOST_BOXES = 1000
 
 
 class Box:
-    """All points between two corners.
+    """All points between two corners. Bounds may be infinite in `keep_in`, `avoid` and `target`.
 
     Args:
         lower: The least value of each coordinate.
@@ -24,8 +25,10 @@ class Box:
     """
 
     def __init__(self, lower: Any, upper: Any) -> None:
-        self.lower = as_vector(lower, "A box's lower corner")
-        self.upper = as_vector(upper, "A box's upper corner", len(self.lower))
+        self.lower = as_vector(lower, "A box's lower corner", finite=False)
+        self.upper = as_vector(upper, "A box's upper corner", len(self.lower), finite=False)
+        if np.any((self.lower == np.inf) | (self.upper == -np.inf)):
+            raise InputError(f"A box must hold a finite point, got {self}. No bound is -inf below, and inf above.")
         if (self.lower > self.upper).any():
             axis = int((self.lower > self.upper).argmax())
             raise InputError(
@@ -36,8 +39,21 @@ class Box:
     def dim(self) -> int:
         return len(self.lower)
 
+    def bounded(self, name: str) -> Box:
+        """The box itself, or an error if it has an infinite bound."""
+        if not np.isfinite([self.lower, self.upper]).all():
+            raise InputError(f"{name} must be finite, got {self}. Replace infinity with numbers.")
+        return self
+
     def to_json(self) -> dict[str, Any]:
-        return {"lower": self.lower.tolist(), "upper": self.upper.tolist()}
+        """JSON has no infinity, so null stands for it."""
+        ends = {"lower": self.lower.tolist(), "upper": self.upper.tolist()}
+        return {name: [bound if math.isfinite(bound) else None for bound in end] for name, end in ends.items()}
+
+    @staticmethod
+    def from_json(fields: dict[str, Any]) -> Box:
+        ends = (("lower", -math.inf), ("upper", math.inf))
+        return Box(*([missing if bound is None else bound for bound in fields[end]] for end, missing in ends))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Box) and self.to_json() == other.to_json()
@@ -127,7 +143,7 @@ def given_boxes(region: Region, metric: Metric) -> Boxes:
         return Boxes.around(chart.origin[None], (1 + 2.0**-12) * region.level * metric.reach[None]).clip(chart.window)
     members = member_boxes(region)
     for box in members:
-        if box.dim != chart.dim:
+        if box.bounded("The region").dim != chart.dim:
             raise InputError(f"The region needs {chart.dim} coordinates, one per state, got {box}. Resize it.")
         if (box.lower == box.upper).any():
             raise InputError(f"The region needs a width along every axis, got {box}. Widen it.")

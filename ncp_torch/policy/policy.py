@@ -175,6 +175,18 @@ class Policy(nn.Module):
         times[covered] = lookup.settling.of_states(bounds, rows[covered])
         return self._tensor(times.reshape(shape))
 
+    def time_to_target(self, states: Any = None) -> Any:
+        """The proved time after which the state stays in the policy's `target`. It is shaped as `settling_time` is.
+
+        Args:
+            states: Starts, as a tensor, array or list of shape (..., d).
+        """
+        if (tolerance := self.data.target_tolerance) is None:
+            raise InputError(
+                "time_to_target needs a policy made with target=, got one without. Use settling_time(tolerance)."
+            )
+        return self.settling_time(tolerance, states)
+
     def _settling_times(self, lookup: Lookup) -> SettlingTimes:
         if self.data.regulator is None:
             return ByNormLevels(lookup, self.certificate)

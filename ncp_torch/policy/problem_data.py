@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass, field
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,12 +19,16 @@ from ncp_torch.geometry.metric import Metric
 from ncp_torch.geometry.norm import Norm
 from ncp_torch.geometry.region import Ball, Box, Region, given_boxes, region_boxes, region_from_json
 from ncp_torch.policy.cells import CellTable
+from ncp_torch.policy.constraints import UNCONSTRAINED, Constraints, checked_target, half_widths_within
 from ncp_torch.policy.laws import OPEN_LOOP
 from ncp_torch.policy.regulator import Regulator, check_feedback_size
 from ncp_torch.systems.system import check_policy_size, checked_equilibrium, checked_names, checked_periods
 
 #: No coordinate, rate or time in a policy is larger, so products of a few of them stay finite.
 LARGEST = 1e60
+#: Keys of a header that format 1 cannot hold.
+LATER_KEYS = ("regulator", "constraints", "target", "discrete", "parameters")
+MOST_PARAMETERS, MOST_PIECES = 16, 256
 SizeT = TypeVar("SizeT", float, Floats)
 
 
@@ -43,6 +50,11 @@ class ProblemData:
     input_names: tuple[str, ...] = ()
     fingerprint: dict[str, Any] = field(default_factory=dict)
     regulator: Regulator | None = None  # with feedback, the core; `epsilon` then only bounds it
+    constraints: Constraints = UNCONSTRAINED
+    target: Box | None = None
+    discrete: bool = False  # whether the plant is a map, whose step is `dt`
+    parameters: Box | None = None
+    parameter_parts: tuple[int, ...] = ()  # the slices of each parameter's range that are proved one by one
 
     def __post_init__(self) -> None:
         check_policy_size(len(self.x_star), len(self.u_star))
@@ -95,7 +107,27 @@ class ProblemData:
         """A bound on the norm over the region."""
         return self.level or float(self.metric.ceiling(self.region_boxes.centers, self.region_boxes.radii).max())
 
+    @property
+    def target_tolerance(self) -> Floats | None:
+        """Half-widths about x* that lie within the target."""
+        return None if self.target is None else half_widths_within(self.target, self.chart)
+
+    @functools.cached_property
+    def parameter_pieces(self) -> Boxes:
+        """Boxes that cover the parameters. Without parameters, one box of no coordinates."""
+        if self.parameters is None:
+            return Boxes(np.zeros((1, 0)), np.zeros((1, 0)))
+        return sliced(self.parameters, self.parameter_parts)
+
     def to_json(self) -> dict[str, Any]:
+        """The keys of `LATER_KEYS` are there only where they say something."""
+        later = {
+            "regulator": self.regulator and self.regulator.to_json(),
+            "constraints": self.constraints and self.constraints.to_json(),
+            "target": self.target and self.target.to_json(),
+            "discrete": self.discrete,
+            "parameters": self.parameters and self.parameters.to_json() | {"parts": list(self.parameter_parts)},
+        }
         return {
             "dt": self.dt,
             "default_steps": self.default_steps,
@@ -109,12 +141,15 @@ class ProblemData:
             "state_names": list(self.state_names),
             "input_names": list(self.input_names),
             "fingerprint": self.fingerprint,
-        } | ({} if self.regulator is None else {"regulator": self.regulator.to_json()})
+        } | {key: value for key, value in later.items() if value}
 
     @staticmethod
     def from_json(fields: dict[str, Any]) -> ProblemData:
         """The fields are untrusted, so each is checked before anything of its size is built."""
-        inputs, state = Box(**fields["inputs"]), as_vector(fields["equilibrium"]["state"], "The equilibrium")
+        inputs, state = (
+            Box(**fields["inputs"]).bounded("inputs"),
+            as_vector(fields["equilibrium"]["state"], "The equilibrium"),
+        )
         x_star, u_star = checked_equilibrium((state, fields["equilibrium"]["input"]), len(state), inputs)
         states, controls = (checked_text(fields[key], key) or None for key in ("state_names", "input_names"))
         data = ProblemData(
@@ -141,7 +176,40 @@ class ProblemData:
         checked_size(1 / data.dt, "1 / dt")
         hull = given_boxes(data.region, data.metric).hull()
         checked_size(np.r_[hull.lower, hull.upper], "The region")
-        return data
+        if not isinstance(discrete := fields.get("discrete", False), bool):
+            raise InputError(f"discrete must be true or false, got {discrete!r}.")
+        parameters, parts = _checked_parameters(fields["parameters"]) if "parameters" in fields else (None, ())
+        return replace(
+            data,
+            constraints=Constraints.from_json(fields["constraints"], data.chart)
+            if "constraints" in fields
+            else UNCONSTRAINED,
+            target=checked_target(Box.from_json(fields["target"]), data.chart) if "target" in fields else None,
+            discrete=discrete,
+            parameters=parameters,
+            parameter_parts=parts,
+        )
+
+
+def sliced(box: Box, parts: Sequence[int]) -> Boxes:
+    """Equal slices along each axis. Neighbours share a face, so they leave no gap."""
+    faces = [
+        np.linspace(low, high, n + 1).clip(low, high) for low, high, n in zip(box.lower, box.upper, parts, strict=True)
+    ]
+    lower, upper = (np.array(list(itertools.product(*(f[side] for f in faces)))) for side in (np.s_[:-1], np.s_[1:]))
+    return Boxes(np.minimum(lower, upper), np.maximum(lower, upper))
+
+
+def _checked_parameters(fields: dict[str, Any]) -> tuple[Box, tuple[int, ...]]:
+    box = Box(fields["lower"], fields["upper"]).bounded("The parameters")
+    checked_size(np.r_[box.lower, box.upper], "The parameters")
+    parts = tuple(whole(count, "A parameter's parts") for count in fields["parts"])
+    if box.dim > MOST_PARAMETERS or len(parts) != box.dim or math.prod(parts) > MOST_PIECES:
+        raise InputError(
+            f"There may be {MOST_PARAMETERS} parameters, each with its parts, in {MOST_PIECES} pieces, got {box.dim} "
+            f"with parts {list(parts)}."
+        )
+    return box, parts
 
 
 def misreading_on(chart: Chart, measurement_error: Floats) -> Floats:

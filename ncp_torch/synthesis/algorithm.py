@@ -16,9 +16,11 @@ from torch import nn
 
 from ncp_torch.arrays import Floats, Ints
 from ncp_torch.certify.trace_check import check_trace_on_paths
-from ncp_torch.errors import InputError
+from ncp_torch.certify.verify import reaches_target
+from ncp_torch.errors import InputError, NotCertifiedError
 from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.policy.policy import Policy
+from ncp_torch.policy.problem_data import LATER_KEYS
 from ncp_torch.problem import Problem
 from ncp_torch.settings import Settings
 from ncp_torch.systems.fingerprint import fingerprint_mismatch
@@ -129,6 +131,11 @@ class Algorithm(ABC, Generic[OutcomeT]):
         """`finish`, for dynamics that agree with their trace along the policy's paths."""
         policy = self.finish(reason)
         check_trace_on_paths(self.problem.system, policy)
+        if (target := policy.data.target) is not None and not reaches_target(policy):
+            raise NotCertifiedError(
+                f"The loop is proved to end within {policy.certificate.offset:.3g} of x*, but not to stay in the "
+                f"target, {target}. Widen the target, or lower epsilon, dt, the disturbance or the measurement error."
+            )
         return policy
 
     def rng(self, rank: int) -> np.random.Generator:
@@ -172,7 +179,7 @@ class Algorithm(ABC, Generic[OutcomeT]):
         """Refuse the `state` of another problem."""
         differences = [
             f"{name} was {saved['problem'].get(name)} and is now {value}"
-            for name, value in self._identity().items()
+            for name, value in (dict.fromkeys(LATER_KEYS) | self._identity()).items()
             if saved["problem"].get(name) != value
         ]
         differences += filter(None, [fingerprint_mismatch(self.problem.system, saved["fingerprint"])])

@@ -5,9 +5,11 @@ from __future__ import annotations
 import dataclasses
 import functools
 import time
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from ncp_torch.geometry.norm import Norm
 from ncp_torch.geometry.region import Box, Region
@@ -36,6 +38,11 @@ def synthesize(
     feedback: bool = False,
     disturbance: Any = None,
     measurement_error: Any = None,
+    keep_in: Box | None = None,
+    avoid: Sequence[Box] | None = None,
+    constraint: Callable[[Tensor], Tensor] | None = None,
+    target: Box | None = None,
+    cost: Callable[[Tensor, Tensor], Tensor] | None = None,
     **settings: Any,
 ) -> Policy:
     """Find a chain policy and prove it. Partial coverage is a warning; nothing certified is an error.
@@ -55,9 +62,17 @@ def synthesize(
             itself. The rate, horizon and dt are then found from trial trajectories, and the core is an LQR's ball.
         disturbance: A bound on w(t) in x' = f(x, u) + w, for all states or for each.
         measurement_error: A bound on the error of the state read at a switch, for all states or for each.
+        keep_in: A box that the state stays in at all times. Bounds may be infinite.
+        avoid: Closed boxes that the state never enters.
+        constraint: A torch function from states (n, d) to values (n, k) that stay at most 0. It sees a periodic
+            state within half a period of x*.
+        target: A box about x* to reach and stay in. `policy.time_to_target()` is the proved time.
+        cost: A torch function from states (n, d) and inputs (n, m) to a running cost (n,) to keep low. It steers
+            search and never weakens the proof.
         settings: Any field of `ncp.Settings`, such as `seed`, `max_seconds`, `output` or `resume`.
     """
     asked = {"norm": norm, "dt": dt, "gains": gains, "disturbance": disturbance, "measurement_error": measurement_error}
+    asked |= {"keep_in": keep_in, "avoid": avoid, "constraint": constraint, "target": target, "cost": cost}
     run = run_synthesis(system, region, rate, horizon, epsilon, feedback=feedback, **asked, **settings)
     return run.checked(settings.get("require_full", False))
 

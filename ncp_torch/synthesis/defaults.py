@@ -64,7 +64,7 @@ def problem_for(request: Request) -> Problem:
         dt = _suited_dt(system, request.spec(geometry.data(dt), rate), knots, settings)
         knots = min(knots, knot_count(min(horizon, 2 * knots * dt), dt))
     data = dataclasses.replace(geometry, norm=norm).data(dt)
-    return Problem(system, request.spec(data, rate), knots, request.law)
+    return Problem(system, request.spec(data, rate), knots, request.law, request.cost)
 
 
 def chosen_norm(norm: Norm | str | None, system: System, region: Region, epsilon: Any) -> Norm:

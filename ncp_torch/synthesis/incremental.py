@@ -15,10 +15,11 @@ from ncp_torch.certify.base import Certifier
 from ncp_torch.certify.funnel.certifier import FunnelCertifier
 from ncp_torch.certify.specification import Specification
 from ncp_torch.certify.trace_check import check_trace_on_paths, check_trace_on_region
-from ncp_torch.certify.verify import certifier_for, system_mismatches
-from ncp_torch.errors import InputError
+from ncp_torch.certify.verify import certifier_for, passed_again, reaches_target, system_mismatches
+from ncp_torch.errors import InputError, NotCertifiedError
 from ncp_torch.geometry.partition import uncovered
 from ncp_torch.geometry.region import Ball, Box, BoxUnion, Region, as_region, member_boxes, region_boxes
+from ncp_torch.policy.constraints import Constraints
 from ncp_torch.policy.laws import FEEDBACK
 from ncp_torch.policy.policy import Policy, load_policy, require_policy
 from ncp_torch.policy.problem_data import ProblemData
@@ -32,7 +33,7 @@ from ncp_torch.synthesis.funnel.triple import with_funnel
 from ncp_torch.synthesis.lightning.training import train
 from ncp_torch.synthesis.methods import Method, method_for
 from ncp_torch.synthesis.options import checked_settings
-from ncp_torch.synthesis.request import checked_norm, require_feedback_possible, require_system
+from ncp_torch.synthesis.request import checked_norm, require_enclosure, require_feedback_possible, require_system
 from ncp_torch.synthesis.run import Run
 from ncp_torch.synthesis.subdivision import assembly
 from ncp_torch.synthesis.subdivision.covering import Covering
@@ -40,6 +41,7 @@ from ncp_torch.synthesis.subdivision.frontier import ProvedCells
 from ncp_torch.synthesis.subdivision.refinement import Refinement
 from ncp_torch.synthesis.subdivision.triple import checked_triple, with_triple
 from ncp_torch.systems.system import System
+from ncp_torch.systems.traced import ConstraintFunction, RunningCost
 
 PolicySource: TypeAlias = Policy | str | os.PathLike[str]
 
@@ -51,7 +53,8 @@ def expand(policy: PolicySource, system: System, region: Region | list[Box], **s
         policy: A policy, or the path of its file.
         system: The system that it was made for.
         region: Boxes to add to its region, or a larger ball for a ball.
-        settings: Any field of `ncp.Settings`. `norm` and `dt`, if given, must be the policy's.
+        settings: Any field of `ncp.Settings`; `cost`; and `constraint`, if the policy has such a function. `norm`,
+            `dt`, `keep_in`, `avoid` and `target`, if given, must be the policy's.
     """
     return run_expansion(policy, system, region, **settings).checked(settings.get("require_full", False))
 
@@ -68,14 +71,21 @@ def refine(
         system: The system that it was made for.
         share: The share of the cells to split along every axis, slowest first.
         seconds: Keep splitting the slowest cells for this long, for the best rate that can be found in that time.
-        settings: Any field of `ncp.Settings`. `norm` and `dt`, if given, must be the policy's.
+        settings: Any field of `ncp.Settings`; `cost`; and `constraint`, if the policy has such a function. `norm`,
+            `dt`, `keep_in`, `avoid` and `target`, if given, must be the policy's.
     """
     return run_refinement(policy, system, share, seconds, **settings).checked(settings.get("require_full", False))
 
 
 @np.errstate(all="ignore")
 def add_cell(
-    policy: PolicySource, system: System, center: Any, radius: Any, signal: Any, hops: int = Settings.hops
+    policy: PolicySource,
+    system: System,
+    center: Any,
+    radius: Any,
+    signal: Any,
+    hops: int = Settings.hops,
+    constraint: Any = None,
 ) -> Policy:
     """Add one triple under the paper's Theorem 4. A refusal names the condition that failed.
 
@@ -86,10 +96,11 @@ def add_cell(
         radius: Its half-width, for all states or for each.
         signal: The knots to play, of shape (k, m) or, for one input, (k,). Each is held for the policy's dt.
         hops: The most signals in its chain: 1 allows only condition 2a, and 2 is the paper's 2b.
+        constraint: The policy's constraint function, if it has one.
     """
     policy = _matching(policy, system)
     triple = checked_triple(policy.data, center, radius, signal)
-    spec = Specification.of(policy.data, policy.certificate)
+    spec = Specification.of(policy.data, policy.certificate, _same_constraint(constraint, policy, system))
     if not isinstance(policy.data.region, Ball):
         reach = triple.radii[0] - np.minimum(spec.measurement_error, triple.radii[0] / 2)
         middle = triple.centers[0]
@@ -101,6 +112,8 @@ def add_cell(
         certifier, old_hops = certifier_for(policy, system, spec), policy.certificate.hops
         grown = with_triple(certifier, _reproved(policy, certifier), triple, whole(hops, "hops"), old_hops)
     check_trace_on_paths(system, grown)
+    if grown.data.target is not None and not reaches_target(grown):
+        raise NotCertifiedError("The cell is refused: with it, the state is not proved to stay in the target.")
     return grown
 
 
@@ -108,8 +121,7 @@ def add_cell(
 def run_expansion(policy: PolicySource, system: System, region: Region | list[Box], **options: Any) -> Run:
     """`expand`, with the run's record and without its warning."""
     began = time.perf_counter()
-    policy, settings = _continuing(policy, system, options)
-    problem = Problem.of(policy, system)
+    policy, problem, settings = _continuing(policy, system, options)
     problem = dataclasses.replace(problem, spec=_enlarged(problem.spec, as_region(region)))
     if problem.law == FEEDBACK:
         return train(functools.partial(FunnelCovering, setup_continuing(problem, settings), settings, policy), began)
@@ -127,8 +139,7 @@ def run_refinement(
         raise InputError(f"share must be at most 1, got {share}. Use 1 for all cells, 0.1 for the slowest tenth.")
     if seconds is not None:
         options["max_seconds"] = positive(seconds, "seconds")
-    policy, settings = _continuing(policy, system, options)
-    problem, timed = Problem.of(policy, system), seconds is not None
+    (policy, problem, settings), timed = _continuing(policy, system, options), seconds is not None
     if problem.law == FEEDBACK:
         setup = setup_continuing(problem, settings)
         return train(functools.partial(FunnelRefinement, setup, settings, policy, share, timed), began)
@@ -159,10 +170,29 @@ def _matching(source: PolicySource, system: System) -> Policy:
     return policy
 
 
-def _continuing(source: PolicySource, system: System, options: dict[str, Any]) -> tuple[Policy, Settings]:
+def _same_constraint(constraint: Any, policy: Policy, system: System) -> ConstraintFunction | None:
+    function, mismatches = passed_again(constraint, policy, system)
+    if mismatches:
+        raise InputError(
+            f"A policy keeps its {mismatches[0]} Pass the one that it was made with, or synthesise afresh."
+        )
+    return function
+
+
+def _require_same_boxes(data: ProblemData, keep_in: Any, avoid: Any, target: Any) -> None:
+    kept, asked = data.constraints, Constraints.checked(keep_in, avoid, data.chart)
+    boxes = {"keep_in": (kept.keep_in, keep_in), "avoid": (kept.avoid, asked.avoid), "target": (data.target, target)}
+    for name, (own, given) in boxes.items():
+        if given and given != own:
+            raise InputError(f"A policy keeps its {name}, {own or None}, got {given}. Drop it, or synthesise afresh.")
+
+
+def _continuing(source: PolicySource, system: System, options: dict[str, Any]) -> tuple[Policy, Problem, Settings]:
     policy, options = _matching(source, system), dict(options)
     data, claim = policy.data, policy.certificate
     _require_same_data(data, system, options.pop("norm", None), options.pop("dt", None))
+    _require_same_boxes(data, *(options.pop(name, None) for name in ("keep_in", "avoid", "target")))
+    constraint, cost = _same_constraint(options.pop("constraint", None), policy, system), options.pop("cost", None)
     if options.pop("feedback", None) not in (None, policy.law == FEEDBACK):
         raise InputError(f"A policy keeps its control law, {policy.law.name}. Drop `feedback`, or synthesise afresh.")
     options["certificate"] = options.get("certificate") or claim.kind
@@ -173,7 +203,11 @@ def _continuing(source: PolicySource, system: System, options: dict[str, Any]) -
         )
     if policy.law == FEEDBACK:
         require_feedback_possible(system, settings)
-    return policy, dataclasses.replace(settings, hops=max(settings.hops, claim.hops))
+    require_enclosure(system, settings, ["cost="] * (cost is not None))
+    problem = Problem.of(
+        policy, system, constraint, None if cost is None else RunningCost(cost, system, data.region_boxes)
+    )
+    return policy, problem, dataclasses.replace(settings, hops=max(settings.hops, claim.hops))
 
 
 def _require_same_data(data: ProblemData, system: System, norm: Any, dt: Any) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,14 +11,17 @@ from ncp_torch.arrays import Floats, as_vector, positive, show
 from ncp_torch.certify.lipschitz.constant import checked_source
 from ncp_torch.certify.specification import Specification
 from ncp_torch.errors import InputError, InputTypeError
+from ncp_torch.geometry.metric import Metric
 from ncp_torch.geometry.norm import Norm
-from ncp_torch.geometry.region import Box, Region, as_region
+from ncp_torch.geometry.region import Box, Region, as_region, region_boxes
+from ncp_torch.policy.constraints import UNCONSTRAINED, Constraints, checked_target
 from ncp_torch.policy.laws import FEEDBACK, FIRST_READING_GAINS, OPEN_LOOP, ControlLaw
 from ncp_torch.policy.problem_data import LARGEST, ProblemData, checked_epsilon
 from ncp_torch.policy.regulator import check_feedback_size
 from ncp_torch.settings import METHODS, Settings
 from ncp_torch.synthesis.options import checked_settings, require_flag
 from ncp_torch.systems.system import System, check_policy_size
+from ncp_torch.systems.traced import ConstraintFunction, RunningCost
 
 _FOUND_NORMS = ("scaled", "lqr", "learned")
 
@@ -38,10 +41,15 @@ class Request:
     disturbance: Floats
     measurement_error: Floats
     settings: Settings
+    constraints: Constraints = UNCONSTRAINED
+    constraint: ConstraintFunction | None = None
+    target: Box | None = None
+    cost: RunningCost | None = None
 
     def spec(self, data: ProblemData, rate: float) -> Specification:
-        """The specification under the stated uncertainty."""
-        return Specification(data, rate, self.disturbance, self.measurement_error)
+        """The specification under the stated constraints and uncertainty."""
+        data = replace(data, constraints=self.constraints, target=self.target)
+        return Specification(data, rate, self.disturbance, self.measurement_error, self.constraint)
 
 
 def checked_request(
@@ -57,6 +65,11 @@ def checked_request(
     feedback: Any = False,
     disturbance: Any = None,
     measurement_error: Any = None,
+    keep_in: Any = None,
+    avoid: Any = None,
+    constraint: Any = None,
+    target: Any = None,
+    cost: Any = None,
     **options: Any,
 ) -> Request:
     """Refuses all that can be refused without running the system."""
@@ -68,19 +81,45 @@ def checked_request(
     if feedback:
         require_feedback_possible(system, settings)
     _require_possible(system, settings, horizon, gains)
+    asked = {"keep_in=": keep_in, "avoid=": avoid or None, "constraint=": constraint, "target=": target, "cost=": cost}
+    asked |= {"System(dt=)": system.dt, "System(parameters=)": system.parameters}
+    require_enclosure(system, settings, [name for name, value in asked.items() if value is not None])
+    norm = checked_norm(norm)
+    boxes = region_boxes(region, Metric(system.chart, norm if isinstance(norm, Norm) else Norm()))
+    function = None if constraint is None else ConstraintFunction(constraint, system, boxes)
     return Request(
         system,
         region,
         None if rate is None else checked_scale(rate, "rate"),
         None if horizon is None else checked_scale(horizon, "horizon"),
         None if epsilon is None else checked_epsilon(epsilon, system.state_dim),
-        checked_norm(norm),
-        None if dt is None else checked_scale(dt, "dt"),
+        norm,
+        _checked_dt(dt, system),
         FEEDBACK if feedback else FIRST_READING_GAINS if gains else OPEN_LOOP,
         checked_allowance(disturbance, "disturbance", system.state_dim),
         checked_allowance(measurement_error, "measurement_error", system.state_dim),
         settings,
+        Constraints.checked(keep_in, avoid, system.chart, None if function is None else function.record()),
+        function,
+        checked_target(target, system.chart),
+        None if cost is None else RunningCost(cost, system, boxes),
     )
+
+
+def _checked_dt(dt: Any, system: System) -> float | None:
+    if system.dt is not None and dt is not None and checked_scale(dt, "dt") != system.dt:
+        raise InputError(f"A map is read at each of its steps, dt={system.dt:g}, got dt={dt}. Leave dt out.")
+    return system.dt or (None if dt is None else checked_scale(dt, "dt"))
+
+
+def require_enclosure(system: System, settings: Settings, asked: list[str]) -> None:
+    """`asked` names what only an enclosure of the flow can serve."""
+    if asked and (settings.certificate != "enclosure" or not system.has_equations):
+        got = f"certificate={settings.certificate!r}" if system.has_equations else "a black box"
+        raise InputError(
+            f"{asked[0]} needs the certificate 'enclosure', which is proved from the equations, got {got}. Write f in "
+            f"torch and use the default method, or drop {asked[0]}."
+        )
 
 
 def require_system(system: Any) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -22,11 +22,23 @@ Field = Callable[[Tensor, Tensor], Tensor]
 
 @dataclass(frozen=True)
 class Graph:
-    """`outputs` is f in terms of the variables `states` and `inputs`."""
+    """`outputs` is the nominal velocity in terms of the variables `states` and `inputs`: what search follows.
+
+    With parameters it is taken at the middle of their box. For a map it is (f(x, u) - x) / step, so that one Euler
+    step is the map. A proof is about `plant` instead.
+    """
 
     states: Vector
     inputs: Vector
     outputs: Vector
+    parameters: Vector = field(default_factory=list)
+    step: float | None = None  # of a map
+    exact: Vector | None = None  # `plant`, where that is not `outputs`
+
+    @property
+    def plant(self) -> Vector:
+        """f in terms of states, inputs and parameters: the velocity or, for a map, the next state."""
+        return self.outputs if self.exact is None else self.exact
 
     @staticmethod
     def of(field: Field, states: Floats, inputs: Floats, periods: Mapping[int, float]) -> Graph:

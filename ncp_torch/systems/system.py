@@ -55,6 +55,10 @@ class System:
     has_equations = True
     #: The settings of the last synthesis that suit a simulator badly, in words.
     advice = ""
+    #: The step of a map; None in continuous time.
+    dt: float | None = None
+    #: The box of the unknown constants p in f(x, u, p), if there are any.
+    parameters: Box | None = None
 
     def __init__(
         self,
@@ -72,7 +76,7 @@ class System:
             raise InputTypeError(f"The dynamics must be a function f(x, u), got {f!r}. Pass the function itself.")
         if not isinstance(inputs, Box):
             raise InputTypeError(f"inputs must be an ncp.Box, got {inputs!r}. Use ncp.Box(lower, upper).")
-        self.f, self.inputs = f, inputs
+        self.f, self.inputs = f, inputs.bounded("inputs")
         self.state_dim, self.input_dim = checked_state_dim(state_dim), inputs.dim
         self.x_star, self.u_star = checked_equilibrium(equilibrium, self.state_dim, inputs)
         self.periods = checked_periods(periods, self.state_dim)

@@ -56,6 +56,10 @@ class Linearisation:
                 self.forms[node] = self._cut(node, self._apply(node, *(self.forms[arg] for arg in node.args)))
         return [self.forms[node] for node in outputs]
 
+    def fix(self, name: Expr, bounds: Interval) -> None:
+        """Add a variable that is known only to lie within `bounds`."""
+        self.forms[name] = self._level(bounds)
+
     def tilted(self, outputs: Sequence[Expr], grain: Sequence[Expr]) -> list[Affine]:
         """Forms that rise across each jump, over a distance of at least `grain` per variable. Any grain will do."""
         other = copy.copy(self)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from ncp_torch.arrays import ROUNDING, Floats, Mask
 from ncp_torch.certify.specification import Specification
 from ncp_torch.geometry.boxes import Boxes
+from ncp_torch.geometry.grid import without
 from ncp_torch.geometry.partition import uncovered
 from ncp_torch.geometry.tree import BoxTree
 from ncp_torch.systems.system import scattered
@@ -51,31 +53,44 @@ class CoveredSet:
         safe[rows[source[off]]] = False
         return safe
 
+    @functools.cached_property
+    def _free_region(self) -> Boxes:
+        """The region, or a ball's bounding box, less what `keep_in` and `avoid` forbid."""
+        data, region = self.spec.data, self.spec.data.region_boxes
+        return without(region, data.constraints.forbidden_boxes(data.chart, region.hull()))
+
     def uncertified(self) -> Boxes:
-        """The parts of the region, or of a ball's bounding box, that can be read off the table."""
-        holes = self.spec.data.chart.fold(self.gaps.grow(self.spec.measurement_error))[0]
-        region = self.spec.data.region_boxes
-        parts = Boxes.join(holes[:0], *(holes.clip(region[[row]]) for row in range(len(region))))
-        return parts[parts.solid]
+        """The parts of that free region that can be read off the table."""
+        holes, region = self.spec.data.chart.fold(self.gaps.grow(self.spec.measurement_error))[0], self._free_region
+        parts = [part[part.solid] for part in (holes.clip(region[[row]]) for row in range(len(region)))]
+        return Boxes.join(holes[:0], *parts)
 
     def coverage(self) -> float:
-        """The certified share of the region's volume: exactly 1 only if nothing is left.
+        """The certified share of what the constraints leave of the region: exactly 1 only if nothing is left.
 
-        Below 1, a ball's share is counted on a fixed set of points.
+        Below 1, the share of a ball, or under a constraint function, is counted on a fixed set of points.
         """
-        data, holes = self.spec.data, self.uncertified()
+        data, holes, region = self.spec.data, self.uncertified(), self._free_region
         if not len(holes):
             return 1.0
-        region = data.region_boxes
-        if data.level is None:
-            share = uncovered(region, holes).volumes.sum() / region.volumes.sum()
+        if data.level is None and not data.constraints.function:
+            share = without(region, holes).volumes.sum() / region.volumes.sum()
         else:
-            cube = 2 * scattered(_VOLUME_SAMPLES, data.metric.dim) - 1
-            offsets = np.linalg.solve(data.metric.weight, data.level * cube.T).T
-            points = data.x_star + offsets[data.metric.length(offsets) <= data.level]
-            points = points[Boxes(points, points).within(region)]
+            points = self._region_points()
+            points = points[~self.spec.free_space.forbids(points)]
             share = 1 - (BoxTree(holes).touched(Boxes(points, points)).sum() + 0.5) / (len(points) + 1)
         return float(np.clip(share, math.ulp(0.0), 1 - 2.0**-53))
+
+    def _region_points(self) -> Floats:
+        data, region = self.spec.data, self.spec.data.region_boxes
+        cube = 2 * scattered(_VOLUME_SAMPLES, data.metric.dim) - 1
+        if data.level is None:
+            volumes = np.cumsum(region.volumes)
+            boxes = region[np.searchsorted(volumes, (np.arange(len(cube)) + 0.5) / len(cube) * volumes[-1])]
+            return boxes.centers + cube * boxes.radii
+        offsets = np.linalg.solve(data.metric.weight, data.level * cube.T).T
+        points = data.x_star + offsets[data.metric.length(offsets) <= data.level]
+        return points[Boxes(points, points).within(region)]
 
 
 def landing_norms(spec: Specification, centers: Floats, radii: Floats, contraction: Floats) -> Floats:

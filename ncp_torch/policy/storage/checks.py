@@ -15,7 +15,7 @@ from ncp_torch.arrays import as_floats, as_vector, positive, whole
 from ncp_torch.errors import NcpError
 from ncp_torch.policy.certificate import Certificate
 from ncp_torch.policy.laws import FEEDBACK, law_of
-from ncp_torch.policy.problem_data import LARGEST, ProblemData, checked_size, checked_text
+from ncp_torch.policy.problem_data import LARGEST, LATER_KEYS, ProblemData, checked_size, checked_text
 from ncp_torch.policy.storage.funnel_checks import (
     INTEGERS,
     SHORT,
@@ -26,7 +26,7 @@ from ncp_torch.policy.storage.funnel_checks import (
     unpacked,
 )
 
-#: The latest. Format 2 holds a feedback policy, and format 1 any other.
+#: The latest. A policy is written in format 1 wherever that can hold it.
 FORMAT_VERSION = 2
 #: What a check, or a library under it, raises for malformed contents.
 MALFORMED = (NcpError, LookupError, ValueError, TypeError, AttributeError, ArithmeticError, RuntimeError)
@@ -42,7 +42,7 @@ class NewerFormatError(ValueError):
 
 def versioned(header: dict[str, Any]) -> dict[str, Any]:
     """The header, with the lowest format version that can hold its policy."""
-    return {"format_version": 2 if "regulator" in header else 1} | header
+    return {"format_version": 2 if any(key in header for key in LATER_KEYS) else 1} | header
 
 
 def parsed_header(text: str | bytes) -> dict[str, Any]:
@@ -64,9 +64,12 @@ def checked_contents(
     data = ProblemData.from_json(header)
     certificate = _checked_certificate(header["certificate"], len(data.x_star))
     _check_fingerprint(data)
-    feedback = header["format_version"] == 2
-    if feedback != (data.regulator is not None) or (feedback and certificate.kind != "enclosure"):
-        raise ValueError("format 2, and no other, holds a regulator with an enclosure certificate")
+    feedback, later = data.regulator is not None, header["format_version"] == 2
+    if later != any(key in header for key in LATER_KEYS) or (later and certificate.kind != "enclosure"):
+        raise ValueError(
+            "format 2, and no other, holds a regulator, constraints, a target, a map or parameters, with an enclosure "
+            "certificate"
+        )
     tensors = dict(tensors)
     lengths = tensors.pop("signal_lengths") if feedback and in_file else None
     # Packed signals are checked as they lie in the file. These stand-ins have their full shapes, and take no memory.

@@ -49,7 +49,7 @@ class PolicyFile:
 def write_policy_file(path: str | os.PathLike[str], tensors: dict[str, Tensor], header: dict[str, Any]) -> None:
     tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
     header = json.loads(json.dumps(versioned(header)))
-    if header["format_version"] == 2:
+    if "regulator" in header:
         tensors = packed(tensors)
     header["checksum"] = _checksum(tensors, header)
     write_atomically(path, safetensors.torch.save(tensors, {"ncp": json.dumps(header, allow_nan=False)}))
