@@ -76,6 +76,7 @@ def _refuse_draws(system: System, states: Floats, inputs: Floats) -> None:
 
 
 def _compare(system: System, graph: Graph, states: Floats, inputs: Floats, place: str) -> None:
+    inputs = np.hstack([inputs, system.parameter_samples(len(inputs))])
     if found := departure(system, graph, states, inputs):
         raise UnsupportedDynamicsError(
             f"A proof is about the trace of f, which disagrees with the code {place}: {found}. Compute every term "
@@ -120,7 +121,8 @@ def _path_points(integrator: Integrator, policy: Policy, count: int, rng: np.ran
     corner, misread, push = rng.choice([-1.0, 1.0], (3, count, len(data.x_star)))
     stored = {name: tensor.cpu().numpy() for name, tensor in policy.named_buffers(remove_duplicate=False)}
     readings, errors = table.centers[cells] + corner * table.radii[cells], misread * spec.measurement_error
-    states, span, substeps, points = readings + errors, data.dt / _STOPS, 0, []
+    stops = 1 if integrator.system.discrete else _STOPS
+    states, span, substeps, points = readings + errors, data.dt / stops, 0, []
     for knot in range(int(steps[cells].max())):
         playing = steps[cells] > knot
         cells = cells[playing]
@@ -129,7 +131,7 @@ def _path_points(integrator: Integrator, policy: Policy, count: int, rng: np.ran
         inputs = policy.law.inputs(stored, cells, np.full_like(cells, knot), data.chart.principal(readings), data)
         substeps = substeps or integrator.substeps_for(states[:64].T, inputs[:64].T, span, data.metric.reach)
         points.append(np.column_stack([states, inputs]))
-        for _ in range(_STOPS):
+        for _ in range(stops):
             states = integrator(states.T, inputs.T, span, substeps).T + span * push * spec.disturbance
             points.append(np.column_stack([states, inputs]))
     return np.concatenate(points)

@@ -31,11 +31,14 @@ _DOMAINS: dict[str, Callable[[Expr], Expr]] = {
 
 
 class Integrator:
-    """States are (d, n) and inputs (m, n): each coordinate is contiguous. Without a graph, the system itself is run."""
+    """States are (d, n) and inputs (m, n): each coordinate is contiguous. Without a graph, the system itself is run.
+
+    Parameters are at their nominal values. A map is stepped as it is, and `field` is its `System.velocity`.
+    """
 
     def __init__(self, system: System, graph: Graph | None) -> None:
         self.system = system
-        self.field: Callable[[Tensor, Tensor], Tensor] = lambda x, u: system(x.T, u.T).T
+        self.field: Callable[[Tensor, Tensor], Tensor] = lambda x, u: system.velocity(x.T, u.T).T
         self._program = None
         if graph is not None:
             h = expr.variable("h")
@@ -52,6 +55,7 @@ class Integrator:
             with torch.no_grad():
                 path = self.system.flow(torch.tensor(states.T), torch.tensor(inputs.T)[None], dt, substeps)
             return path[-1].numpy().T
+        substeps = self.system.steps_in(dt) if self.system.discrete else substeps
         table = np.empty((len(self._program.inputs), states.shape[1]))
         table[: len(states)], table[len(states) : -1], table[-1] = states, inputs, dt / substeps
         lanes = np.arange(table.shape[1])
@@ -61,6 +65,8 @@ class Integrator:
 
     def substeps_for(self, states: Floats, inputs: Floats, dt: float, reach: Floats) -> int:
         """The fewest RK4 steps per knot that follow most of these states closely."""
+        if self.system.discrete:
+            return 1
         substeps, coarse = 1, self(states, inputs, dt, 1)
         while substeps < _MOST_SUBSTEPS:
             fine = self(states, inputs, dt, 2 * substeps)
@@ -87,6 +93,9 @@ def _with_finite_slopes(outputs: Vector) -> Vector:
 
 
 def runge_kutta(graph: Graph, h: Expr) -> Vector:
+    """The state after one step of length `h`. For a map it is the map's own step, whatever `h` is."""
+    if graph.step is not None:
+        return [x + speed * graph.step for x, speed in zip(graph.states, graph.outputs, strict=True)]
     field = Graph(graph.states, graph.inputs, with_quick_sines(graph.outputs))
     slopes = [field.outputs]
     for share in (0.5, 0.5, 1.0):

@@ -84,10 +84,6 @@ class BlackBox(System):
         super().__init__(self._slope, state_dim, inputs, equilibrium, periods, name=name, **labels)
 
     @property
-    def fixed_step(self) -> float | None:
-        return self.dt
-
-    @property
     def rationed(self) -> bool:
         return self.budget is not None
 
@@ -122,8 +118,10 @@ class BlackBox(System):
         steps = round(duration / self.dt)
         return [self.dt * stop for stop in sorted({math.ceil(share * steps) for share in _STOPS} - {steps})]
 
-    def paths(self, starts: Floats, signals: Floats, dt: float, substeps: int = 1) -> Floats:
+    def paths(self, starts: Floats, signals: Floats, dt: float, substeps: int = 1, p: Floats | None = None) -> Floats:
         """NaN where the simulator failed or the budget was spent. Equal rows are simulated once."""
+        if p is not None:
+            raise InputError(f"{self.name} is a black box, which has no parameters, got some. Leave them out.")
         pieces = substeps if self.dt is None else round(dt / self.dt)
         if self.dt is not None and abs(pieces * self.dt - dt) > 1e-9 * dt:
             raise InputError(f"dt must be a multiple of the simulator's step {self.dt}, got {dt}. Pass dt={self.dt}.")
@@ -145,10 +143,10 @@ class BlackBox(System):
         before, after = path[:, np.floor(place).astype(int)], path[:, np.ceil(place).astype(int)]
         return (before + (place % 1)[:, None] * (after - before))[twin]
 
-    def flow(self, start: Tensor, knots: Tensor, dt: float, substeps: int = 1) -> Tensor:
+    def flow(self, start: Tensor, knots: Tensor, dt: float, substeps: int = 1, p: Any = None) -> Tensor:
         """As for a `System`, without gradients. Between the steps of a simulator with its own `dt`, it interpolates."""
         starts, signals = (tensor.detach().cpu().double().numpy() for tensor in (start, knots.transpose(0, 1)))
-        path = self.paths(starts, signals, dt, substeps)
+        path = self.paths(starts, signals, dt, substeps, p)
         if self.exhausted and np.isnan(path).any():
             warnings.warn(f"The simulation of {self.name} holds NaN: {self.exhausted}.", NcpWarning, stacklevel=2)
         return start.new_tensor(path).transpose(0, 1)

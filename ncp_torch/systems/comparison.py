@@ -12,8 +12,7 @@ import torch
 from torch import Tensor
 
 from ncp_torch.arrays import Floats, Ints
-from ncp_torch.symbolic.reference import TorchProgram
-from ncp_torch.systems.graph import Field, Graph
+from ncp_torch.systems.graph import Field, Graph, nearest_turn
 from ncp_torch.systems.precision import eagerly, native_dtype
 from ncp_torch.systems.rounding import spread_of_code, spread_of_trace, working_dtype
 from ncp_torch.systems.system import System
@@ -26,12 +25,14 @@ _SMALL_BATCHES = (1,) * 12 + (2, 3, 4, 5, 8, 16, 32, 64, 100, 256)
 
 
 def departure(system: System, graph: Graph, states: Floats, inputs: Floats) -> str | None:
-    """Where `system.f` departs from `graph` by more than rounding, in words; None if it does not."""
+    """Where `system.f` departs from `graph` by more than rounding, in words; None if it does not.
+
+    `inputs` has the parameters behind it. A map's periodic states are compared up to whole periods.
+    """
     with eagerly(), torch.inference_mode(False), torch.no_grad(), warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         points = np.column_stack([states, inputs])
-        program = TorchProgram(graph.states + graph.inputs, graph.outputs)
-        traced = torch.stack(program([*torch.tensor(points.T)]), -1).numpy()
+        traced = graph.plant_at(points)
         # Where the trace is undefined nothing is certified.
         defined = np.isfinite(traced).all(-1) & np.isfinite(points).all(-1)
         if defined.sum() < 2:
@@ -42,18 +43,20 @@ def departure(system: System, graph: Graph, states: Floats, inputs: Floats) -> s
 class _Comparison:
     def __init__(self, system: System, graph: Graph, points: Floats, traced: Floats) -> None:
         self.system, self.graph, self.points, self.traced = system, graph, points, traced
-        self.sizes = np.abs(traced) + np.median(np.abs(traced), axis=0)
-        self.near = [torch.tensor(part) for part in system.samples(system.state_dim + 2)]
-        self.native = native_dtype(system.f, *self.near)
+        self.code, self.modulo = system.code, system.periods if system.discrete else {}
+        # Wrapping rounds an angle to the last digit of its period.
+        self.sizes = np.abs(traced) + np.median(np.abs(traced), axis=0) + system.chart.period * system.discrete
+        self.near = [torch.tensor(part) for part in system.joined_samples(system.state_dim + 2)]
+        self.native = native_dtype(self.code, *self.near)
 
     def departure(self) -> str | None:
         every, rng = np.arange(len(self.points)), np.random.default_rng(0)
         # Widened to float64, float32 code shows a missing term far below its own rounding.
-        ways: list[tuple[Field, torch.dtype]] = [(self.system, torch.float64)]
-        ways += [(self.system.f, self.native)] if self.native else []
+        ways: list[tuple[Field, torch.dtype]] = [(self.system.joined, torch.float64)]
+        ways += [(self.code, self.native)] if self.native else []
         for f, dtype in ways:
             x, u = (part.to(dtype, copy=True) for part in self.near)
-            judge = functools.partial(self._judged, working_dtype(f, x, u, widened=f is self.system))
+            judge = functools.partial(self._judged, working_dtype(f, x, u, widened=f is not self.code))
             if found := judge(every, self._where_defined(f, dtype, every), ""):
                 return found
         # Code that cannot be called in one of these ways, as `squeeze()` on one row, is not held to it.
@@ -69,7 +72,8 @@ class _Comparison:
 
     def _values(self, f: Field, dtype: torch.dtype, rows: Ints) -> Floats:
         x, u = (torch.tensor(part, dtype=dtype) for part in self._split(rows))
-        return f(x, u).detach().double().numpy().reshape(self.traced[rows].shape)
+        values = f(x, u).detach().double().numpy().reshape(self.traced[rows].shape)
+        return nearest_turn(values, self.traced[rows], self.modulo)
 
     def _where_defined(self, f: Field, dtype: torch.dtype, rows: Ints) -> Floats:
         """NaN where `f` raises."""
@@ -92,15 +96,16 @@ class _Comparison:
         ]
         if precision == torch.float32 and self.native:
             native = self.native
-            estimates.append(lambda at: spread_of_code(self.system.f, native, *self._split(np.r_[at, at[0]]))[:-1])
+            estimates.append(lambda at: spread_of_code(self.code, native, *self._split(np.r_[at, at[0]]))[:-1])
         for estimate in estimates:
             if (doubtful := (gaps > 0).any(-1)).any():
                 gaps[doubtful] -= _SAFETY * np.nan_to_num(estimate(rows[doubtful]), nan=np.inf)
         if not (gaps > 0).any():
             return None
         worst = int(np.nanmax(gaps, axis=-1).argmax())
-        x, u = (part[0].tolist() for part in self._split(rows[[worst]]))
-        return f"f({x}, {u}) is {values[worst].tolist()}{how}, where its trace is {self.traced[rows[worst]].tolist()}"
+        parts = np.split(self.points[rows[worst]], np.cumsum([self.system.state_dim, self.system.input_dim]))
+        given = ", ".join(str(part.tolist()) for part in parts if len(part))
+        return f"f({given}) is {values[worst].tolist()}{how}, where its trace is {self.traced[rows[worst]].tolist()}"
 
 
 def _with_gradients(f: Field, x: Tensor, u: Tensor) -> Tensor:

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import nn
 
+from ncp_torch.arrays import Floats
+
 if TYPE_CHECKING:
     from ncp_torch.systems.system import System
 
@@ -15,14 +17,14 @@ if TYPE_CHECKING:
 _TIMES = {"t", "time", "t0", "ts"}
 _STATES = {"x", "X", "y", "z", "xs", "state", "states"}
 _INPUTS = {"u", "U", "us", "input", "inputs", "control", "controls", "ctrl", "action", "actions"}
-_STEP_REMEDY = "f must return the derivative: for a map over a step h, pass lambda x, u: (f(x, u) - x) / h."
+_STEP_REMEDY = "Without dt, f must return the derivative. For a map, pass its step: System(f, ..., dt=...)."
 # Eigenvalues of larger systems are not worth the wait.
 _MOST_STATES = 64
 
 
 def misreading(system: System) -> str:
     """What to say of a function that runs as f(x, u), but seems to be meant otherwise. Empty if it does not."""
-    return _other_arguments(system) or _step_map(system)
+    return _other_arguments(system) or ("" if system.discrete else _step_map(system))
 
 
 def wrong_arguments(f: Any) -> str:
@@ -47,6 +49,13 @@ def returns_its_state(system: System) -> str:
     change = system.evaluate(system.x_star, system.u_star) - system.x_star
     if system.x_star.any() and np.abs(change).max() <= 1e-3 * np.abs(system.x_star).max() and _near_identity(system):
         return f"That is x* itself, so f looks like a step map, which returns the next state. {_STEP_REMEDY}"
+    return ""
+
+
+def gains_its_period(gains: Floats, period: float) -> str:
+    """For a state whose own output changed by `gains` when its period was added to it."""
+    if np.allclose(gains, period, rtol=1e-4):
+        return f"It gains that very period, so f looks like a step map, which returns the next state. {_STEP_REMEDY}"
     return ""
 
 

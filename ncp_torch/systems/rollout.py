@@ -1,4 +1,4 @@
-"""Trajectories under piecewise-constant inputs, through torchdiffeq."""
+"""Trajectories under piecewise-constant inputs, through torchdiffeq or by iterating a map."""
 
 from __future__ import annotations
 
@@ -19,6 +19,16 @@ def rollout(
     held = _Held(field, knots.unbind(), substeps)
     times = torch.arange(len(knots) * substeps + 1, dtype=start.dtype, device=start.device) * (dt / substeps)
     return odeint(held, start, times, method="rk4")
+
+
+def iterate(
+    step: Callable[[Tensor, Tensor], Tensor], start: Tensor, knots: Tensor, steps: int, substeps: int = 1
+) -> Tensor:
+    """`rollout` for a map that takes `steps` steps in each knot. Between its samples the state is the last one."""
+    states = [start]
+    for held in knots.repeat_interleave(steps, 0):
+        states.append(step(states[-1], held))
+    return torch.stack([states[point * steps // substeps] for point in range(len(knots) * substeps + 1)])
 
 
 class _Held:

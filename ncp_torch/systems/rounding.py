@@ -48,13 +48,13 @@ class _Float32Watch(TorchDispatchMode):
 
 
 def spread_of_trace(graph: Graph, points: Floats, sizes: Floats, dtype: torch.dtype) -> Floats:
-    """Per row (x, u) and output, the most that the trace moved. On a switch that is the jump; NaN past its domain.
+    """Per row (x, u, p) and output, the most that the trace moved. On a switch that is the jump; NaN past its domain.
 
     `sizes` has a typical size of each variable, which moves those that are exactly zero.
     """
-    rng, limits, nodes = np.random.default_rng(0), torch.finfo(dtype), in_order(graph.outputs)
+    rng, limits, nodes = np.random.default_rng(0), torch.finfo(dtype), in_order(graph.plant)
     noises = vector("noise", len(nodes))
-    variables, unit = graph.states + graph.inputs, _LAST_DIGITS * limits.eps
+    variables, unit = graph.variables, _LAST_DIGITS * limits.eps
     shaken: dict[Expr, Expr] = {}
     for node, noise in zip(nodes, noises, strict=True):
         value = Expr(node.op, *(shaken[arg] for arg in node.args), value=node.value, name=node.name)
@@ -68,8 +68,8 @@ def spread_of_trace(graph: Graph, points: Floats, sizes: Floats, dtype: torch.dt
             # The last term is 0, and NaN where the type overflows.
             value += value * noise + Expr("mul", value * (torch.finfo(torch.float64).max / limits.max), lift(0))
         shaken[node] = value
-    program = TorchProgram(variables + noises, [shaken[node] for node in graph.outputs])
-    exact = TorchProgram(variables, graph.outputs)
+    program = TorchProgram(variables + noises, [shaken[node] for node in graph.plant])
+    exact = TorchProgram(variables, graph.plant)
     spreads = []
     for rows in torch.tensor(points).split(_ROWS_AT_ONCE):
         nudges = torch.tensor(rng.uniform(-1, 1, (len(variables), _TRIALS, 1)) * sizes[:, None, None] * 1e-15)

@@ -1,4 +1,4 @@
-"""A control system x' = f(x, u) with bounded inputs and an equilibrium."""
+"""A control system, x' = f(x, u) or the map x+ = f(x, u), with bounded inputs and an equilibrium."""
 
 from __future__ import annotations
 
@@ -18,8 +18,9 @@ from ncp_torch.geometry.chart import Chart
 from ncp_torch.geometry.metric import Metric
 from ncp_torch.geometry.region import Box
 from ncp_torch.systems.equilibrium import not_at_rest
-from ncp_torch.systems.graph import Field, Graph
-from ncp_torch.systems.misreadings import misreading, wrong_arguments
+from ncp_torch.systems.graph import Field, Graph, nearest_turn
+from ncp_torch.systems.misreadings import gains_its_period, misreading, wrong_arguments
+from ncp_torch.systems.parameters import Joined, checked_parameters
 from ncp_torch.systems.precision import MatchedPrecision
 from ncp_torch.systems.randomness import refuse_draws
 from ncp_torch.systems.untraced import Adapted, with_differences
@@ -42,8 +43,12 @@ class System:
             and Python branches are accepted too, for the `lipschitz` certificate only.
         state_dim: d.
         inputs: The box of admissible inputs.
-        equilibrium: `(x*, u*)` with `f(x*, u*) = 0`. The default is all zeros.
-        periods: The period of each periodic state, by its index.
+        equilibrium: `(x*, u*)` with `f(x*, u*) = 0`, or `= x*` for a map, at the middle of the parameters. The
+            default is all zeros.
+        periods: The period of each periodic state, by its index. A map may wrap these states, or not.
+        dt: Makes the system discrete in time: f returns the state `dt` later, and not a derivative.
+        parameters: The box of unknown constants. The dynamics are then `f(x, u, p)`, with p of shape (..., q), and
+            a policy is proved for every p in the box.
         name: A name for reports.
         state_names: A label for each state, for plots and exports.
         input_names: A label for each input.
@@ -55,19 +60,21 @@ class System:
     has_equations = True
     #: The settings of the last synthesis that suit a simulator badly, in words.
     advice = ""
-    #: The step of a map; None in continuous time.
+    #: The step of a map, or of a `BlackBox` that has one; see `discrete`.
     dt: float | None = None
     #: The box of the unknown constants p in f(x, u, p), if there are any.
     parameters: Box | None = None
 
     def __init__(
         self,
-        f: Callable[[Tensor, Tensor], Tensor],
+        f: Callable[..., Tensor],
         state_dim: int,
         inputs: Box,
         equilibrium: tuple[Any, Any] | None = None,
         periods: Mapping[int, float] | None = None,
         *,
+        dt: float | None = None,
+        parameters: Box | None = None,
         name: str | None = None,
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
@@ -84,14 +91,34 @@ class System:
         self.name = str(name or getattr(f, "__name__", type(f).__name__))
         self.state_names = checked_names(state_names, "state_names", "x", self.state_dim)
         self.input_names = checked_names(input_names, "input_names", "u", self.input_dim)
-        self._field: Field = MatchedPrecision(f)
+        if dt is not None:
+            self.dt = positive(dt, "dt")
+        self.parameters = checked_parameters(parameters)
+        self._field: Field = MatchedPrecision(self.code)
         self._refusal = ""
+        # The periods of the states that a map's own code wraps. Until its check has found them, all of them.
+        self._wrapped = dict(self.periods)
         self._check()
+
+    @property
+    def discrete(self) -> bool:
+        """Whether f is a map to the next state. A `BlackBox` is none, even with a step of its own."""
+        return self.has_equations and self.dt is not None
+
+    @property
+    def nominal_parameters(self) -> Floats:
+        """The middle of the box of parameters; empty if there are none."""
+        return np.zeros(0) if self.parameters is None else self.parameters.lower / 2 + self.parameters.upper / 2
+
+    @property
+    def code(self) -> Field:
+        """The user's function as it stands, of x and of u with any parameters behind it."""
+        return self.f if self.parameters is None else Joined(self.f, self.input_dim)
 
     @property
     def fixed_step(self) -> float | None:
         """The time step that every duration has to be a multiple of, if there is one."""
-        return None
+        return self.dt
 
     @property
     def rationed(self) -> bool:
@@ -116,31 +143,71 @@ class System:
         """A run's settings, with the choices that suit this kind of plant where they say nothing."""
         return options
 
-    def __call__(self, x: Tensor, u: Tensor) -> Tensor:
-        """f(x, u) in the type of `x`. The user's function always sees one batch dimension."""
-        states = x.reshape(-1, self.state_dim)
-        inputs = u.expand(*x.shape[:-1], self.input_dim).reshape(-1, self.input_dim)
+    def __call__(self, x: Tensor, u: Tensor, p: Any = None) -> Tensor:
+        """f in the type of `x`: a derivative, or a map's next state. `p` defaults to the middle of its box."""
+        inputs = u.expand(*x.shape[:-1], self.input_dim)
+        if self.parameters is not None:
+            given = torch.as_tensor(self.nominal_parameters if p is None else p, dtype=x.dtype, device=x.device)
+            if given.shape[-1:] != (self.parameters.dim,):
+                raise InputError(
+                    f"p must have {self.parameters.dim} entries on its last axis, got shape {tuple(given.shape)}. "
+                    "Give one for each range of parameters."
+                )
+            inputs = torch.cat([inputs.to(x.dtype), given.expand(*x.shape[:-1], -1)], dim=-1)
+        elif p is not None:
+            raise InputError(f"{self.name} has no parameters, got some. Declare them: System(..., parameters=Box).")
+        return self.joined(x, inputs)
+
+    def joined(self, x: Tensor, inputs: Tensor) -> Tensor:
+        """`code` in the type of `x`. The user's function always sees one batch dimension."""
+        states, inputs = x.reshape(-1, self.state_dim), inputs.reshape(-1, inputs.shape[-1])
         # A batch of one would trip code that calls squeeze().
         if len(states) == 1:
             return self._field(states.repeat(2, 1), inputs.repeat(2, 1))[0].reshape(x.shape)
         return self._field(states.clone(), inputs.clone()).reshape(x.shape)
 
-    def evaluate(self, x: Floats, u: Floats) -> Floats:
-        """f(x, u) for NumPy arrays."""
+    def velocity(self, x: Tensor, u: Tensor, p: Any = None) -> Tensor:
+        """f itself in continuous time. For a map, the change of the state over one step, divided by `dt`."""
+        return (self._next(x, u, p) - x) / self.dt if self.discrete and self.dt else self(x, u, p)
+
+    def _next(self, x: Tensor, u: Tensor, p: Any) -> Tensor:
+        """A map's next state, with any wrapping undone."""
+        after = self(x, u, p)
+        if not self._wrapped:
+            return after
+        ahead, behind = after.detach().cpu().numpy(), x.detach().cpu().numpy()
+        with np.errstate(all="ignore"):
+            return after + after.new_tensor(np.nan_to_num(nearest_turn(ahead, behind, self._wrapped) - ahead))
+
+    def evaluate(self, x: Floats, u: Floats, p: Floats | None = None) -> Floats:
+        """`velocity` for NumPy arrays."""
         with torch.no_grad():
-            return self(torch.tensor(x), torch.tensor(u)).numpy()
+            return self.velocity(torch.tensor(x), torch.tensor(u), p).numpy()
 
-    def flow(self, start: Tensor, knots: Tensor, dt: float, substeps: int = 1) -> Tensor:
-        """States (T * substeps + 1, n, d) from `start` (n, d) under `knots` (T, n, m), each held for `dt`."""
+    def flow(self, start: Tensor, knots: Tensor, dt: float, substeps: int = 1, p: Any = None) -> Tensor:
+        """States (T * substeps + 1, n, d) from `start` (n, d) under `knots` (T, n, m), each held for `dt`.
+
+        A map is stepped as it is, its angles unwrapped, and between its samples the state is the last one.
+        """
         # Imported late: `load_policy` imports this module, and must not wait for torchdiffeq and SciPy.
-        from ncp_torch.systems.rollout import rollout
+        from ncp_torch.systems.rollout import iterate, rollout
 
-        return rollout(self, start, knots, dt, substeps)
+        if self.discrete:
+            return iterate(functools.partial(self._next, p=p), start, knots, self.steps_in(dt), substeps)
+        return rollout(functools.partial(self, p=p), start, knots, dt, substeps)
 
-    def paths(self, starts: Floats, signals: Floats, dt: float, substeps: int = 1) -> Floats:
+    def steps_in(self, duration: float) -> int:
+        """How many steps a map takes in `duration`."""
+        step = self.dt or duration
+        steps = round(duration / step)
+        if steps < 1 or abs(steps * step - duration) > 1e-9 * duration:
+            raise InputError(f"dt must be a multiple of the map's step {step}, got {duration}. Pass dt={step}.")
+        return steps
+
+    def paths(self, starts: Floats, signals: Floats, dt: float, substeps: int = 1, p: Floats | None = None) -> Floats:
         """`flow` for NumPy arrays, a row per trajectory: (n, d) and (n, T, m) to (n, T * substeps + 1, d)."""
         with torch.no_grad():
-            path = self.flow(torch.tensor(starts), torch.tensor(signals).transpose(0, 1), dt, substeps)
+            path = self.flow(torch.tensor(starts), torch.tensor(signals).transpose(0, 1), dt, substeps, p)
         return path.transpose(0, 1).numpy()
 
     def paths_with_error(
@@ -184,7 +251,8 @@ class System:
         """The dynamics as scalar expressions. Traced afresh, since a module's parameters may have changed."""
         if self._refusal:
             raise UnsupportedDynamicsError(self._refusal)
-        return Graph.of(self._field, *self.samples(7), self.periods)
+        nominal, step = self.nominal_parameters.tolist(), self.dt
+        return Graph.of(self._field, *self.joined_samples(7), self.periods, nominal, step)
 
     def samples(self, count: int) -> tuple[Floats, Floats]:
         """Fixed, scattered states near the equilibrium, and admissible inputs."""
@@ -192,8 +260,20 @@ class System:
         states = self.x_star + 0.1 * (2 * shares[:, : self.state_dim] - 1) * np.where(self.x_star, self.x_star, 1)
         return states, self.inputs.lower + shares[:, self.state_dim :] * (self.inputs.upper - self.inputs.lower)
 
+    def parameter_samples(self, count: int) -> Floats:
+        """Fixed, scattered parameters (count, q)."""
+        if self.parameters is None:
+            return np.zeros((count, 0))
+        shares = scattered(count, self.state_dim + self.input_dim + self.parameters.dim)[:, -self.parameters.dim :]
+        return self.parameters.lower + shares * (self.parameters.upper - self.parameters.lower)
+
+    def joined_samples(self, count: int) -> tuple[Floats, Floats]:
+        """`samples`, as arguments of `code`."""
+        states, inputs = self.samples(count)
+        return states, np.hstack([inputs, self.parameter_samples(count)])
+
     def jacobians(self) -> tuple[Floats, Floats]:
-        """df/dx and df/du at the equilibrium, by central differences, so that any f will do."""
+        """The slopes of `velocity` in x and in u at the equilibrium, by central differences, so that any f will do."""
         jacobian = np.hstack(list(self.slopes(np.r_[self.x_star, self.u_star])))
         return jacobian[:, : self.state_dim], jacobian[:, self.state_dim :]
 
@@ -250,27 +330,38 @@ class System:
 
     def _check_calls(self) -> None:
         # Two batch sizes, so that a wrong shape cannot match by chance.
-        samples = (self.samples(min(self.state_dim, _BLOCK) + extra) for extra in (2, 3))
+        samples = (self.joined_samples(min(self.state_dim, _BLOCK) + extra) for extra in (2, 3))
         batches = [(torch.tensor(states), torch.tensor(inputs)) for states, inputs in samples]
         try:
             for x, u in batches:
                 self._check_shape(x.clone(), u.clone())
             self._check_gradients(*batches[0])
         except UnsupportedDynamicsError as refusal:
-            if (adapted := Adapted.find(self.f, batches)) is None:
+            if (adapted := Adapted.find(self.code, batches)) is None:
                 raise
             self._field, self._refusal = with_differences(adapted), str(refusal)
 
     def _check_periods(self) -> None:
-        states, inputs = self.samples(8)
-        values = self.evaluate(states, inputs)
+        states, inputs = self.joined_samples(8)
+        modulo, self._wrapped = self.periods if self.discrete else {}, {}
+
+        def values_at(shift: Floats) -> Floats:
+            with torch.no_grad():
+                return self.joined(torch.tensor(states + shift), torch.tensor(inputs)).numpy()
+
+        values = values_at(np.zeros(self.state_dim))
+        tolerance = 1e-4 * np.abs(values).max(0) + 1e-9 + 1e-6 * self.chart.period * self.discrete
         for axis, period in self.periods.items():
-            shifted = self.evaluate(states + period * (np.arange(self.state_dim) == axis), inputs)
-            if (np.abs(shifted - values) > 1e-4 * np.abs(values).max(0) + 1e-9).any():
+            shifted = values_at(period * (np.arange(self.state_dim) == axis))
+            if (np.abs(nearest_turn(shifted, values, modulo) - values) > tolerance).any():
+                how = " by other than whole periods" if self.discrete else ""
+                hint = "" if self.discrete else gains_its_period(shifted[:, axis] - values[:, axis], period)
                 raise InputError(
-                    f"The dynamics must repeat along a periodic state, but f changes when {period} is added to "
-                    f"state {axis}. Correct that period or drop it."
+                    f"The dynamics must repeat along a periodic state, but f changes{how} when {period} is added to "
+                    f"state {axis}. {hint or 'Correct that period or drop it.'}"
                 )
+            if self.discrete and (np.abs(shifted - values)[:, axis] < period / 2).any():
+                self._wrapped[axis] = period
 
     def _check_shape(self, x: Tensor, u: Tensor) -> None:
         try:
@@ -300,12 +391,13 @@ class System:
         """Code that leaves torch and comes back runs until gradients are asked of it."""
         try:
             with torch.enable_grad():
-                self(x.clone().requires_grad_(), u.clone().requires_grad_())
+                self.joined(x.clone().requires_grad_(), u.clone().requires_grad_())
         except RuntimeError:
             Graph.explain(self._field, x, u)
 
     def __repr__(self) -> str:
-        return f"System({self.name!r}, state_dim={self.state_dim}, inputs={self.inputs}, periods={self.periods})"
+        kinds = "".join(f", {name}={value}" for name in ("dt", "parameters") if (value := getattr(self, name)))
+        return f"System({self.name!r}, state_dim={self.state_dim}, inputs={self.inputs}, periods={self.periods}{kinds})"
 
 
 @functools.cache
