@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 import ncp_torch as ncp
 from ncp_torch.arrays import as_floats, positive, whole
 from ncp_torch.cli import logs
-from ncp_torch.cli.dynamics import system_from
 from ncp_torch.cli.experiment import experiment_from, norm_from, problem_from, settings_from
 from ncp_torch.cli.job import Job
+from ncp_torch.cli.schema import FUNCTION_KEYS
 from ncp_torch.cli.values import given, numbers, region_from
 from ncp_torch.errors import InputError, NcpWarning
 from ncp_torch.files import write_atomically
@@ -51,13 +51,14 @@ def verify(job: Job) -> int:
             "verify needs what the policy is to be proved against, got nothing. Pass experiment=NAME or system=NAME, "
             "or logs=PATH for a policy made from logs."
         )
-    verdict = logs.verdict(job) if job.config["logs"] else ncp.verify(path, system_from(job.config["system"]))
+    verdict = logs.verdict(job) if job.config["logs"] else ncp.verify(path, job.system(), **job.functions("constraint"))
     if not verdict:
         print(verdict, file=sys.stderr)
         return 1
     from ncp_torch.report.summary import guarantee_lines
 
     policy = ncp.load_policy(path)
+    job.require_boxes_of(policy)
     print("\n".join([*guarantee_lines(policy, assumptions=False), str(verdict)]))
     if job.config["require_full"] and policy.certificate.coverage < 1:
         raise ncp.NotCertifiedError("require_full is set, but part of the region is not certified. Expand the policy.")
@@ -85,11 +86,11 @@ def _add_cell(job: Job) -> int:
     triple = {key: numbers(value, f"cell.{key}") for key, value in given(job.config["cell"]).items()}
     if len(triple) < 3:
         raise InputError(f"A cell is a triple, got {triple}. Set cell.center, cell.radius and cell.signal.")
-    old, system, _ = _continued(job)
+    old, system, options = _continued(job)
     from ncp_torch.synthesis.incremental import add_cell
 
     began = time.perf_counter()
-    policy = add_cell(old, system, **triple)
+    policy = add_cell(old, system, **triple, constraint=options.get("constraint"))
     job.save(policy, system, {"seconds": time.perf_counter() - began})
     if job.config["plots"]:
         job.plot(policy, system)
@@ -100,18 +101,18 @@ def _add_cell(job: Job) -> int:
 def _continued(job: Job) -> tuple[Policy, System, dict[str, Any]]:
     """The policy to build on, its system, and the keywords for the library."""
     path, settings, problem = job.kept_policy_path(), settings_from(job.config), problem_from(job.config)
-    system = system_from(job.config["system"])
+    system = job.system()
     policy = ncp.load_policy(path)
     job.require_terms_of(policy, problem)
     same = {"norm": norm_from(job.config["norm"], system), "dt": problem["dt"]}
-    return policy, system, settings | same | {"output": job.folder}
+    return policy, system, settings | same | job.functions(*FUNCTION_KEYS) | {"output": job.folder}
 
 
 def simulate(job: Job) -> int:
     path, asked = job.policy_path(), job.config["simulate"]
     starts = None if asked["states"] is None else numbers(asked["states"], "simulate.states")
     duration = None if asked["duration"] is None else positive(asked["duration"], "simulate.duration")
-    system, policy = system_from(job.config["system"]), ncp.load_policy(path)
+    system, policy = job.system(), ncp.load_policy(path)
     from ncp_torch.certify.verify import system_mismatches
     from ncp_torch.policy.simulate import SUBSTEPS, checked_knots
     from ncp_torch.report import loops

@@ -1,32 +1,26 @@
-"""From a system's config to an `ncp.System`: finding the code that it names, and binding its parameters."""
+"""From a system's config to an `ncp.System`: binding the parameters of the code that it names."""
 
 from __future__ import annotations
 
 import contextlib
 import functools
-import hashlib
-import importlib.machinery
-import importlib.util
 import inspect
 import os
-import pkgutil
-import sys
-import traceback
 import warnings
 from pathlib import Path
-from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import ncp_torch as ncp
+from ncp_torch.arrays import positive
+from ncp_torch.cli.user_code import UserCode, loading
 from ncp_torch.cli.values import box_from, given, numbers, unknown_key
-from ncp_torch.errors import InputError, MissingFileError, NcpError, NcpWarning
-from ncp_torch.files import user_path
+from ncp_torch.errors import InputError, NcpWarning
 
 if TYPE_CHECKING:
     from ncp_torch.systems.system import System
 
 
-def system_from(section: dict[str, Any]) -> System:
+def system_from(section: dict[str, Any], code: UserCode | None = None) -> System:
     reference = section["dynamics"]
     if reference is None:
         raise InputError(
@@ -34,15 +28,9 @@ def system_from(section: dict[str, Any]) -> System:
             "or system=FILE.yaml for your own."
         )
     arguments = system_arguments(section)
-    try:
-        dynamics = _bound(_named_object(reference), section["params"], reference)
-    except NcpError:
-        raise
-    except (Exception, SystemExit) as error:
-        raise InputError(
-            f"dynamics must name code that loads, but {reference} raised {type(error).__name__}: {error}"
-            f"{_place(error, reference)}. Correct the code, or write dynamics as file.py:function."
-        ) from error
+    with loading(reference, "dynamics"):
+        target = (code or UserCode()).named(reference, "dynamics")
+        dynamics = _bound(target, section["params"], reference, uncertain="parameters" in arguments)
     if isinstance(dynamics, ncp.System):
         if repeated := sorted(arguments.keys() - {"name"}):
             raise InputError(
@@ -58,8 +46,11 @@ def system_from(section: dict[str, Any]) -> System:
 
 def system_arguments(section: dict[str, Any]) -> dict[str, Any]:
     arguments = given({key: section[key] for key in ("name", "state_dim", "state_names", "input_names")})
-    if given(section["inputs"]):
-        arguments["inputs"] = box_from(section["inputs"], "system.inputs")
+    arguments |= {
+        key: box_from(section[key], f"system.{key}") for key in ("inputs", "parameters") if given(section[key])
+    }
+    if section["dt"] is not None:
+        arguments["dt"] = positive(section["dt"], "system.dt")
     if point := given(section["equilibrium"]):
         parts = ("state", "input")
         arguments["equilibrium"] = tuple(numbers(point.get(part, 0), f"system.equilibrium.{part}") for part in parts)
@@ -72,50 +63,11 @@ def system_arguments(section: dict[str, Any]) -> dict[str, Any]:
     return arguments
 
 
-def split_reference(reference: str) -> tuple[str, str] | None:
-    """The file and the name of `file.py:name`; None for a dotted path."""
-    file, _, name = reference.rpartition(":")
-    if reference.endswith(".py"):
-        raise InputError(f"dynamics must name a function in the file, got {reference!r}. Write {reference}:NAME.")
-    return (file, name.strip()) if file.endswith(".py") else None
+def _bound(target: Any, params: dict[str, Any], reference: str, uncertain: bool) -> Any:
+    """f(x, u, **params) gets its params bound. A class, or a function of params alone, is called to make f.
 
-
-def _named_object(reference: str) -> Any:
-    if parts := split_reference(reference):
-        module = _module_at(user_path(parts[0]).resolve())
-        return functools.reduce(getattr, parts[1].split("."), module)
-    _make_importable(Path.cwd())
-    return pkgutil.resolve_name(reference)
-
-
-def _module_at(path: Path) -> ModuleType:
-    if not path.is_file():
-        raise MissingFileError(f"There is no Python file at {path}. Correct `dynamics` in the system's file.")
-    _make_importable(path.parent)
-    # Under its own name a spawned process can import it too. But a user's control.py must hide no installed module.
-    found = importlib.machinery.PathFinder.find_spec(path.stem)
-    free = (
-        path.stem.isidentifier()
-        and path.stem not in {*sys.modules, *sys.stdlib_module_names}
-        and found
-        and found.origin == str(path)
-    )
-    name = path.stem if free else f"ncp_dynamics_{hashlib.sha256(bytes(path)).hexdigest()[:12]}"
-    spec = importlib.util.spec_from_file_location(name, path)
-    assert spec is not None
-    module = sys.modules[name] = importlib.util.module_from_spec(spec)
-    # Not through cached bytecode, which misses an edit of equal length made within the same second.
-    exec(compile(path.read_bytes(), path, "exec", dont_inherit=True), module.__dict__)
-    return module
-
-
-def _make_importable(folder: Path) -> None:
-    if str(folder) not in sys.path:
-        sys.path.append(str(folder))
-
-
-def _bound(target: Any, params: dict[str, Any], reference: str) -> Any:
-    """f(x, u, **params) gets its params bound. A class, or a function of params alone, is called to make f."""
+    With `uncertain` parameters, it is f(x, u, p, **params).
+    """
     from torch import nn
 
     if isinstance(target, ncp.System) or not callable(target):
@@ -131,14 +83,15 @@ def _bound(target: Any, params: dict[str, Any], reference: str) -> Any:
         and not any(entry.kind is entry.VAR_POSITIONAL for entry in parameters)
         and (len(named) < 2 or named[0].name not in unset)
     )
-    settable = [entry.name for entry in named[0 if is_factory else 2 :]]
+    settable = [entry.name for entry in named[0 if is_factory else 3 if uncertain else 2 :]]
     if not any(entry.kind is entry.VAR_KEYWORD for entry in parameters):
         for name in params.keys() - settable:
             raise unknown_key(f"system.params.{name}", settable)
     if missing := [name for name in unset if name in settable]:
         raise InputError(
             f"{reference}{signature} needs {', '.join(missing)}, got params={params}. Add what is missing under "
-            "`params`. f takes (x, u) and no time: the state and the input come first."
+            "`params`, or give the box of unknown constants p in f(x, u, p) under `parameters`. f takes (x, u) and no "
+            "time: the state and the input come first."
         )
     params = {name: _argument(value, signature.parameters.get(name), name) for name, value in params.items()}
     if is_factory:
@@ -171,10 +124,3 @@ def _argument(value: Any, parameter: inspect.Parameter | None, name: str) -> Any
         with contextlib.suppress(InputError):
             return numbers(value, name)
     return value
-
-
-def _place(error: BaseException, reference: str) -> str:
-    """The last line of the user's own file that an error passed through."""
-    file = user_path(reference.rpartition(":")[0]).resolve()
-    lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(file)]
-    return f" ({file.name}, line {lines[-1]})" if lines else ""

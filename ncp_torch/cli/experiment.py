@@ -11,7 +11,8 @@ from ncp_torch.arrays import positive
 from ncp_torch.cli.composition import compose
 from ncp_torch.cli.dynamics import system_from
 from ncp_torch.cli.schema import SETTING_KEYS
-from ncp_torch.cli.values import given, numbers, region_from, require_keys
+from ncp_torch.cli.user_code import UserCode
+from ncp_torch.cli.values import boxes_from, given, numbers, region_from, require_keys
 from ncp_torch.errors import InputError
 from ncp_torch.geometry.norm import Norm
 from ncp_torch.geometry.region import Region
@@ -63,11 +64,12 @@ def experiment_from(config: dict[str, Any]) -> Experiment:
     options = settings_from(config) | problem_from(config)
     if config["system"]["dynamics"] is not None:
         region = region_from(config["region"], config["system"]["region"])
-    system = system_from(config["system"])
+    code = UserCode()
+    system = system_from(config["system"], code)
     from ncp_torch.systems.system import check_policy_size
 
     check_policy_size(system.state_dim, system.input_dim)
-    return Experiment(system, region, options | {"norm": norm_from(config["norm"], system)})
+    return Experiment(system, region, options | code.functions(config) | {"norm": norm_from(config["norm"], system)})
 
 
 def settings_from(config: dict[str, Any]) -> dict[str, Any]:
@@ -77,7 +79,7 @@ def settings_from(config: dict[str, Any]) -> dict[str, Any]:
 
 
 def problem_from(config: dict[str, Any]) -> dict[str, Any]:
-    """The keywords of `synthesize` that say what to prove, but for the norm."""
+    """The keywords of `synthesize` that say what to prove, but for the norm and the functions."""
     problem: dict[str, Any] = {"gains": config["gains"], "feedback": config["feedback"]}
     for key in ("rate", "horizon", "dt"):
         problem[key] = None if config[key] is None else positive(config[key], key)
@@ -85,7 +87,7 @@ def problem_from(config: dict[str, Any]) -> dict[str, Any]:
         problem[key] = None if config[key] is None else numbers(config[key], key)
     if isinstance(config["norm"], dict):
         require_keys(config["norm"], _NORM_KEYS + _LQR_KEYS, "norm")
-    return problem
+    return problem | boxes_from(config)
 
 
 def norm_from(value: Any, system: System | None) -> Any:

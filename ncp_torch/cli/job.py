@@ -18,6 +18,9 @@ from omegaconf import OmegaConf
 import ncp_torch as ncp
 from ncp_torch import stopping
 from ncp_torch.arrays import as_vector
+from ncp_torch.cli.dynamics import system_from
+from ncp_torch.cli.user_code import UserCode
+from ncp_torch.cli.values import boxes_from
 from ncp_torch.errors import InputError, MissingFileError, NcpWarning
 from ncp_torch.files import user_path, write_atomically
 from ncp_torch.report.gather import JOB_NAME, REPORT_NAME
@@ -50,6 +53,17 @@ class Job:
         """The folder as it was when this was first asked for. In a sweep, the job's record and log are the sweep's."""
         return RunFolder(self.folder, RESULTS if self.sweep else (*RESULTS, JOB_NAME, LOG_NAME))
 
+    @functools.cached_property
+    def _code(self) -> UserCode:
+        return UserCode()
+
+    def system(self) -> System:
+        return system_from(self.config["system"], self._code)
+
+    def functions(self, *keys: str) -> dict[str, Any]:
+        """Those of the keywords `constraint` and `cost` that are among `keys` and are set."""
+        return self._code.functions(self.config, keys)
+
     def typed(self, key: str) -> bool:
         """Whether the command line itself sets `key`, or anything below it."""
         return any(text.lstrip("+").startswith((f"{key}=", f"{key}.")) for text in self.overrides)
@@ -78,6 +92,7 @@ class Job:
         """A job that builds on a policy keeps its terms. One that is typed and differs is refused, not ignored."""
         from ncp_torch.policy.laws import FEEDBACK, FIRST_READING_GAINS
 
+        self.require_boxes_of(policy)
         claim = policy.certificate
         own = {"rate": claim.rate, "epsilon": policy.data.epsilon.tolist(), "gains": policy.law == FIRST_READING_GAINS}
         own |= {"disturbance": claim.disturbance or 0, "measurement_error": claim.measurement_error or 0}
@@ -98,6 +113,17 @@ class Job:
                 raise InputError(
                     f"{self.command} keeps the policy's {key}, {value}, got {key}={problem[key]}. "
                     "Drop that key, or make a new policy."
+                )
+
+    def require_boxes_of(self, policy: Policy) -> None:
+        """A box in the config must not pass for proved when the policy was made with another."""
+        constraints = policy.data.constraints
+        own = {"keep_in": constraints.keep_in, "avoid": list(constraints.avoid) or None, "target": policy.data.target}
+        for key, asked in boxes_from(self.config).items():
+            if set(asked) != set(constraints.avoid) if key == "avoid" else asked != own[key]:
+                raise InputError(
+                    f"{self.command} keeps the policy's {key}, {own[key]}, got {asked}. Set {key}=null, or make a "
+                    "new policy."
                 )
 
     def save(self, policy: Policy, system: System | None, record: dict[str, Any]) -> None:

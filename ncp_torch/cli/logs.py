@@ -9,7 +9,8 @@ import ncp_torch as ncp
 from ncp_torch.cli.dynamics import system_arguments
 from ncp_torch.cli.experiment import norm_from, problem_from
 from ncp_torch.cli.job import Job
-from ncp_torch.cli.values import given, numbers, region_from
+from ncp_torch.cli.schema import FUNCTION_KEYS
+from ncp_torch.cli.values import boxes_from, given, numbers, region_from
 from ncp_torch.errors import InputError
 from ncp_torch.files import user_path
 
@@ -24,6 +25,7 @@ def from_data(job: Job) -> int:
             "Feedback is proved from the equations, which logs do not give, got feedback=true. Set feedback=false, or "
             "write the dynamics in torch and use `ncp-torch synthesize`."
         )
+    _refuse_model_keys(job)
     run = _added(job) if job.config["policy"] else _fresh(job)
     job.files.begin()
     from ncp_torch.report import gaps, style
@@ -46,7 +48,18 @@ def from_data(job: Job) -> int:
 
 
 def verdict(job: Job) -> Verdict:
+    _refuse_model_keys(job)
     return ncp.verify_logs(job.policy_path(), _paths(job), **_columns(job))
+
+
+def _refuse_model_keys(job: Job) -> None:
+    keys = [*boxes_from(job.config), *(key for key in FUNCTION_KEYS if job.config[key] is not None)]
+    keys += [f"system.{key}" for key in ("dt", "parameters") if key in system_arguments(job.config["system"])]
+    if keys:
+        raise InputError(
+            f"{keys[0]} needs the equations, which logs do not give, got it with logs. Set {keys[0]}=null, or write "
+            "the dynamics in torch and use `ncp-torch synthesize`."
+        )
 
 
 def _fresh(job: Job) -> DataRun:

@@ -48,12 +48,16 @@ class SystemConfig:
     inputs: BoxConfig = field(default_factory=BoxConfig)
     equilibrium: EquilibriumConfig = field(default_factory=EquilibriumConfig)
     periods: Any = None
+    dt: float | None = None
+    parameters: BoxConfig = field(default_factory=BoxConfig)
     state_names: list[str] | None = None
     input_names: list[str] | None = None
     region: RegionConfig = field(default_factory=RegionConfig)
 
 
-SYSTEM_KEYS = [key.name for key in dataclasses.fields(SystemConfig)]
+#: A file may hold these outside `system`. There, `dt` is the length of a knot.
+SYSTEM_KEYS = [key.name for key in dataclasses.fields(SystemConfig) if key.name != "dt"]
+BOX_KEYS, FUNCTION_KEYS = ("keep_in", "avoid", "target"), ("constraint", "cost")
 
 
 @dataclass
@@ -127,6 +131,11 @@ class Config(_SettingsConfig):
     feedback: bool = False
     disturbance: Any = None
     measurement_error: Any = None
+    keep_in: BoxConfig = field(default_factory=BoxConfig)
+    avoid: Any = None
+    constraint: str | None = None
+    target: BoxConfig = field(default_factory=BoxConfig)
+    cost: str | None = None
     trainer: dict[str, Any] = field(
         default_factory=lambda: {"accelerator": "cpu", "devices": 1, "strategy": "auto", "num_nodes": 1}
     )

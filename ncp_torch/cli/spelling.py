@@ -24,7 +24,7 @@ def _typed_keys(section: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
 
 _TYPES = dict(_typed_keys(schema.Config))
 
-PATH_KEYS = {"policy", "resume", "logs", "system.dynamics", "hydra.run.dir", "hydra.sweep.dir"}
+PATH_KEYS = {"policy", "resume", "logs", "system.dynamics", *schema.FUNCTION_KEYS, "hydra.run.dir", "hydra.sweep.dir"}
 TEXT_KEYS = {
     *PATH_KEYS,
     *("data.states", "data.inputs", "hydra.sweep.subdir", "hydra.job.name"),

@@ -27,7 +27,18 @@ _MODEL_TERMS = """\
                        itself. The rate, horizon, dt and norm are then found, and epsilon and gains have no effect
   disturbance=W        a bound on w(t) in x' = f(x, u) + w
   gains=true           signals that depend on where in their cell they start
+  keep_in.lower=[..] keep_in.upper=[..]   a box that the state never leaves; inf or null is no bound
+  avoid=[{lower:[..],upper:[..]},..]      boxes that it never enters
+  target.lower=[..] target.upper=[..]     a box about the equilibrium to reach and stay in
+  constraint=FILE.py:g a torch function of the states, whose values stay at most 0
+  cost=FILE.py:c       a torch function of the states and inputs: a running cost to keep low
+  system.dt=H          the dynamics are a map: f gives the state H later
+  system.parameters.lower=[..] system.parameters.upper=[..]   the box of the unknown constants p in f(x, u, p)
 """
+_CONSTRAINT = (
+    "  constraint=FILE.py:g the policy's constraint function, if it has one and the experiment does not name it\n"
+)
+_COST = "  cost=FILE.py:c       a running cost to keep low\n"
 _LOGS = """\
   logs=PATH            a CSV, TSV or NPZ file, a folder of them, or [a,list]
   data.time=NAME data.trajectory=NAME data.states=[..] data.inputs=[..]   the columns
@@ -56,7 +67,11 @@ COMMANDS = {
     "verify": (
         "prove every claim of a saved policy again",
         "experiment=pendulum policy=out/policy.safetensors",
-        _POLICY + _SYSTEM + _LOGS + "  require_full=true    fail too if the policy's coverage is partial\n",
+        _POLICY
+        + _SYSTEM
+        + _CONSTRAINT
+        + _LOGS
+        + "  require_full=true    fail too if the policy's coverage is partial\n",
     ),
     "simulate": (
         "run closed loops under a saved policy",
@@ -73,6 +88,8 @@ COMMANDS = {
         "experiment=pendulum policy=out/policy.safetensors hydra.run.dir=out2",
         _POLICY
         + _SYSTEM
+        + _CONSTRAINT
+        + _COST
         + "  refine.share=S       the slowest share of the cells to split; the default, 1, is all\n"
         + "  refine.seconds=N     keep going for the best rate that N seconds allow\n"
         + _FOLDER
@@ -85,6 +102,8 @@ COMMANDS = {
         _POLICY
         + _SYSTEM
         + _REGION
+        + _CONSTRAINT
+        + _COST
         + "  cell.center=[..] cell.radius=[..] cell.signal=[[..],..]   add this cell in place of a search\n"
         + _FOLDER
         + _PLOTS

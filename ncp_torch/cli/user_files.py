@@ -15,16 +15,16 @@ from omegaconf import OmegaConf
 from omegaconf.errors import ConfigAttributeError, ConfigKeyError, OmegaConfBaseException
 
 from ncp_torch.cli import schema
-from ncp_torch.cli.dynamics import split_reference
 from ncp_torch.cli.overrides import parsed, respelt
 from ncp_torch.cli.schema import SYSTEM_KEYS
+from ncp_torch.cli.user_code import split_reference
 from ncp_torch.cli.values import FORMS, displaced, given, unknown_key
 from ncp_torch.cli.yaml_file import read_yaml
 from ncp_torch.errors import InputError
 from ncp_torch.files import user_path
 
 _GROUPS, _SUFFIXES = ("system", "experiment"), (".yaml", ".yml")
-_REMOVABLE_KEYS = ("periods", "state_names", "input_names")
+_REMOVABLE_KEYS = ("periods", "state_names", "input_names", "dt")
 _RUN_KEYS = [field.name for field in dataclasses.fields(schema.Config)]
 
 
@@ -105,8 +105,11 @@ def _as_config(fields: dict[str, Any], path: Path, group: str) -> dict[str, Any]
         if isinstance(fields.get(section), dict):
             fields[section] = displaced(section, given(fields[section])) | fields[section]
     if isinstance(system.get("dynamics"), str):
-        system["dynamics"] = _anchored(system["dynamics"], path.resolve().parent)
+        system["dynamics"] = _anchored(system["dynamics"], path.resolve().parent, "dynamics")
         system.setdefault("name", path.stem.replace("${", r"\${"))
+    for key in schema.FUNCTION_KEYS:
+        if isinstance(fields.get(key), str):
+            fields[key] = _anchored(fields[key], path.resolve().parent, key)
     config = {key: value for key, value in fields.items() if value is not None or key not in ("hydra", "trainer")}
     config["system"] = system
     _check_types({key: value for key, value in config.items() if key != "hydra"})
@@ -121,10 +124,10 @@ def _defaults(value: Any) -> list[Any]:
     return [] if entries == ["_self_"] else entries
 
 
-def _anchored(reference: str, folder: Path) -> str:
+def _anchored(reference: str, folder: Path, key: str) -> str:
     """Code beside the YAML file is found from any working directory."""
     module, _, name = reference.replace(":", ".").rpartition(".")
-    file, name = split_reference(reference) or (f"{module.replace('.', '/')}.py", name)
+    file, name = split_reference(reference, key) or (f"{module.replace('.', '/')}.py", name)
     found = next((base / file for base in (folder, Path.cwd()) if (base / file).is_file()), None)
     return reference if found is None else f"{found}:{name}".replace("${", r"\${")
 

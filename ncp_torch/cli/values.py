@@ -12,6 +12,7 @@ from ncp_torch.errors import InputError
 from ncp_torch.geometry.region import Ball, Box, BoxUnion, Region
 
 _MULTIPLE_OF_PI = re.compile(r"([+-]?)(?:(\d+\.?\d*|\.\d+)\*?)?(?:pi|π)(?:/([1-9]\d*\.?\d*))?")
+_INFINITY = re.compile(r"([+-]?)(?:\.inf|∞)")
 REGION_FORMS = (("lower", "upper"), ("level",), ("boxes",))
 FORMS = {"region": REGION_FORMS, "norm": (("order", "weight"), ("state_cost", "input_cost"))}
 
@@ -26,6 +27,8 @@ def numbers(value: Any, key: str) -> Any:
         text = value.replace("\N{MINUS SIGN}", "-")
         if match := _MULTIPLE_OF_PI.fullmatch("".join(text.split()).lower()):
             return float(match[1] + (match[2] or "1")) * math.pi / float(match[3] or 1)
+        if match := _INFINITY.fullmatch(text.strip().lower()):
+            return float(f"{match[1]}inf")
         try:
             return int(text) if text.strip().lstrip("+-").isdecimal() else float(text)
         except ValueError:
@@ -68,6 +71,29 @@ def box_from(section: Any, key: str) -> Box:
         return Box(lower, upper)
     except InputError as error:
         raise InputError(f"{key}: {error}") from None
+
+
+def boxes_from(config: dict[str, Any]) -> dict[str, Any]:
+    """Those of `keep_in`, `target` and `avoid` that are set."""
+    boxes: dict[str, Any] = {key: _open_box(config[key], key) for key in ("keep_in", "target") if given(config[key])}
+    avoid = [config["avoid"]] if isinstance(config["avoid"], dict) else config["avoid"]
+    if not isinstance(avoid, list | None):
+        raise InputError(f"avoid must list boxes, got {avoid!r}. Write [{{lower: [..], upper: [..]}}, ...].")
+    if avoid:
+        boxes["avoid"] = [_open_box(box, f"avoid.{index}") for index, box in enumerate(avoid)]
+    return boxes
+
+
+def _open_box(section: Any, key: str) -> Box:
+    """null is no bound, in place of a coordinate or of a whole corner."""
+    require_keys(section, ("lower", "upper"), key)
+    size = max((len(corner) for corner in section.values() if isinstance(corner, list)), default=1)
+    corners = {}
+    for name, unbounded in (("lower", -math.inf), ("upper", math.inf)):
+        corner = section.get(name)
+        bounds = corner if isinstance(corner, list) else [corner] * size
+        corners[name] = [unbounded if bound is None else bound for bound in bounds]
+    return box_from(corners if given(section) else section, key)
 
 
 def region_from(section: dict[str, Any], default: dict[str, Any]) -> Region:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -12,6 +12,7 @@ from matplotlib.patches import Patch
 from ncp_torch.arrays import Floats, Ints, as_floats
 from ncp_torch.certify.funnel.certifier import FunnelCertifier
 from ncp_torch.certify.specification import Specification
+from ncp_torch.policy.constraints import UNCONSTRAINED
 from ncp_torch.policy.policy import Policy
 from ncp_torch.report.settling import cell_times
 from ncp_torch.report.style import INK, drawing, literal, panels
@@ -47,7 +48,9 @@ def shown_cells(policy: Policy) -> Ints:
 def bands(policy: Policy, system: System, cells: Ints) -> list[Band]:
     """The policy stores only distances from the equilibrium, so these cells are enclosed again."""
     table, steps = policy.table()[cells], policy.steps.cpu().numpy()[cells]
-    certifier = FunnelCertifier.of(system.graph(), Specification.of(policy.data, policy.certificate))
+    # Constraints do not change an enclosure, and their function may not be at hand.
+    free = replace(policy.data, constraints=UNCONSTRAINED)
+    certifier = FunnelCertifier.of(system.graph(), Specification.of(free, policy.certificate))
     tubes, boxes = certifier.tubes(table, steps), table.boxes
     lower = np.concatenate([boxes.lower[:, None], tubes.lower], axis=1)
     upper = np.concatenate([boxes.upper[:, None], tubes.upper], axis=1)
