@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ncp_torch.aliases import also_named
-from ncp_torch.arrays import Floats, Ints
+from ncp_torch.arrays import Floats, Ints, Mask
 from ncp_torch.certify.specification import Specification
 from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.policy.cells import CellTable, Rows
@@ -59,6 +59,8 @@ class CoreProof:
 
     delta: float
     landing: Boxes
+    #: Whether `delta` is infinite only because the core, or its flow, may break a constraint.
+    blocked: bool = False
 
 
 @also_named(terms="spec")
@@ -77,6 +79,10 @@ class Certifier(ABC):
     @abstractmethod
     def core(self) -> CoreProof:
         """The core's bounds; infinite where there are none."""
+
+    def blocked(self, table: CellTable, steps: Ints) -> Mask:
+        """Of cells that have no proof, those that would have one but for the constraints."""
+        return np.zeros(len(table), bool)
 
     def prove(self, table: CellTable, steps: Ints, batch: int = 8192) -> Proofs:
         """The proofs of any number of cells, in bounded memory."""

@@ -44,7 +44,8 @@ def measure(metric: Metric, reach_set: ReachSet, start: Start) -> tuple[Expr, Ex
     shifted = [c - origin for c, origin in zip(reach_set.center, metric.chart.origin, strict=True)]
     turns = [Expr("round", z / p) * p if p else ZERO for z, p in zip(shifted, metric.chart.period, strict=True)]
     image = matvec(weight, [z - turn for z, turn in zip(shifted, turns, strict=True)])
-    generators = matmul(weight, reach_set.generators)
+    weighted = matmul(weight, reach_set.generators)
+    generators = [row[: metric.dim] for row in weighted]
 
     deviations = [expr.sqrt(reach_set.shape[i][i]) for i in range(metric.dim)]
     sizes = [
@@ -57,6 +58,8 @@ def measure(metric: Metric, reach_set: ReachSet, start: Start) -> tuple[Expr, Ex
         margins.append(
             expr.minimum(dot(size, reach_set.error), expr.sqrt(by_ellipsoid)) + dot(size, sizes) * ROUNDING + TINY
         )
+    # The start does not depend on the parameters, so their columns count in full.
+    margins = [margin + add_up(map(abs, row[metric.dim :])) for margin, row in zip(margins, weighted, strict=True)]
 
     contraction = _by_corners(metric.order, image, generators, margins, start)
     if metric.order == 2:

@@ -1,16 +1,16 @@
 """One validated sub-step of a cell's flow, as expressions. docs/theory/guarantee.md derives each line.
 
-The set carried along is `center + generators @ s + e`, for the cell's own s in [-1, 1]^d. The error e lies both in the
-box `error`, which is tight for shears, and in the ellipsoid `shape`, which does not grow under rotation. This is
-conservative linearisation: Althoff, Stursberg and Buss (2008).
+The set carried along is `center + generators @ s + e`, for the cell's own s in [-1, 1]^d and one more entry of s for
+each parameter. The error e lies both in the box `error`, which is tight for shears, and in the ellipsoid `shape`, which
+does not grow under rotation. This is conservative linearisation: Althoff, Stursberg and Buss (2008).
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ncp_torch.arrays import ROUNDING, TINY, Floats
-from ncp_torch.certify.intervals.affine import Linearisation
+from ncp_torch.certify.intervals.affine import Affine, Linearisation
 from ncp_torch.certify.intervals.interval import Interval
 from ncp_torch.certify.taylor import (
     HUGE,
@@ -23,7 +23,7 @@ from ncp_torch.certify.taylor import (
     truncation_error,
 )
 from ncp_torch.symbolic import expr
-from ncp_torch.symbolic.expr import ZERO, Expr, Matrix, Vector, add_up, dot, less, matmul, matvec
+from ncp_torch.symbolic.expr import ONE, ZERO, Expr, Matrix, Vector, add_up, dot, less, matmul, matvec
 from ncp_torch.systems.graph import Graph
 
 # Shares of a knot are whole ticks, so they add up to the knot exactly.
@@ -45,11 +45,11 @@ class ReachSet:
     left: Expr
 
     @staticmethod
-    def variables(dim: int) -> ReachSet:
+    def variables(dim: int, parameters: int = 0) -> ReachSet:
         shape = expr.symmetric("shape", dim)
         center, generators, error = (
             expr.vector("center", dim),
-            expr.matrix("generators", dim, dim),
+            expr.matrix("generators", dim, dim + parameters),
             expr.vector("error", dim),
         )
         slowest, fastest, acceleration, remainder_sum = (
@@ -77,6 +77,19 @@ class ReachSet:
             )
         ]
 
+    def swept(self, states: Vector, moves: list[Interval]) -> Linearisation:
+        """The set plus any displacement within `moves`, as a domain for functions of `states`."""
+        dim, columns = len(states), len(self.generators[0])
+        rests = [
+            (e + move.radius + (abs(c) + move.magnitude) * ROUNDING) * (1 + ROUNDING)
+            for c, e, move in zip(self.center, self.error, moves, strict=True)
+        ]
+        domain = Linearisation(expr.vector("place", columns + dim), [ZERO] * (columns + dim), [ONE] * columns + rests)
+        for i, (x, c, r, move) in enumerate(zip(states, self.center, self.extent(), moves, strict=True)):
+            slopes = self.generators[i] + [ONE if j == i else ZERO for j in range(dim)]
+            domain.forms[x] = Affine(c + move.middle, slopes, ZERO, Interval.around(c, r) + move)
+        return domain
+
     def granted(self, share: Expr) -> Expr:
         """The share of the knot that a step takes when asked for `share`."""
         return expr.minimum(Expr("round", share * _TICKS) * (1 / _TICKS), self.left)
@@ -100,6 +113,13 @@ class InputSet:
     def entries(self) -> Vector:
         return [entry for entry in (*self.held, *expr.flat(self.feedback), *self.input_error) if entry is not ZERO]
 
+    def with_parameters(self, middles: Vector, radii: Vector) -> InputSet:
+        """Each parameter as one more input. It has its own entry of s, which no true input reads."""
+        dim, count = len(self.feedback[0]), len(middles)
+        own = [[ZERO] * dim + [r if j == i else ZERO for j in range(count)] for i, r in enumerate(radii)]
+        feedback = [row + [ZERO] * count for row in self.feedback] + own
+        return InputSet(self.held + middles, feedback, self.input_error + [ZERO] * count)
+
     def extent(self) -> Vector:
         return _extent(self.feedback, self.input_error)
 
@@ -121,6 +141,7 @@ class Step:
     holds: Expr
     moved: ReachSet
     speeds: list[Interval]
+    moves: list[Interval]  # how far a solution can be from its start, at any time of the step
     remainder: Vector  # how far f is from its linearisation
     truncation: Vector
     nonlinear: list[int]  # the states that the remainder depends on
@@ -146,8 +167,9 @@ def advance(
     # 2. Picard's test: at those speeds no solution reaches the box's edge. NaN fails every comparison.
     factors = [h, *box.radii, *top_speed, *remainder, *expr.flat(size_j + size_b)]
     holds = less(0, share) * less(add_up(factors), HUGE)
-    for c, r, z, radius, speed in zip(reach_set.center, extent, apriori.pivot, apriori.radii, speeds, strict=True):
-        reached = Interval.around(c, r) - Interval.point(z) + Interval(ZERO, h * (1 + ROUNDING)) * speed
+    moves = [Interval(ZERO, h * (1 + ROUNDING)) * speed for speed in speeds]
+    for c, r, z, radius, move in zip(reach_set.center, extent, apriori.pivot, apriori.radii, moves, strict=True):
+        reached = Interval.around(c, r) - Interval.point(z) + move
         holds = holds * less(reached.magnitude, radius)
 
     # 3. So x' = drift + J (x - center) + B feedback s + w throughout. `noise` bounds w, and pays for rounding below.
@@ -185,7 +207,33 @@ def advance(
     moved = ReachSet(
         center, generators, error, shape, slowest, fastest, acceleration, remainder_sum, reach_set.left - share
     )
-    return Step(holds, moved, speeds, remainder, truncation, [i for i in sorted(box.nonlinear) if i < dim])
+    return Step(holds, moved, speeds, moves, remainder, truncation, [i for i in sorted(box.nonlinear) if i < dim])
+
+
+def mapped(graph: Graph, reach_set: ReachSet, input_set: InputSet, disturbance: Floats) -> tuple[Expr, ReachSet]:
+    """For a map, whose next state is `graph.outputs`: 1 where the step holds, and the set at the next sample."""
+    dim = len(reach_set.center)
+    box = Linearisation(
+        graph.states + graph.inputs, reach_set.center + input_set.held, reach_set.extent() + input_set.extent()
+    )
+    forms = box(graph.outputs)
+    jacobian, lever = [form.slopes[:dim] for form in forms], [form.slopes[dim:] for form in forms]
+    size_j, size_b = expr.magnitudes(jacobian), expr.magnitudes(lever)
+    carried, pushed = matmul(jacobian, reach_set.generators), matmul(lever, input_set.feedback)
+    generators = [plus(*rows) for rows in zip(carried, pushed, strict=True)]
+    fresh = [
+        (form.error + w + dot(b, input_set.input_error) + (abs(form.value) + box.swing(form)) * ROUNDING)
+        * (1 + ROUNDING)
+        + TINY
+        for form, w, b in zip(forms, disturbance, size_b, strict=True)
+    ]
+    factors = [*box.radii, *fresh, *(box.range(form).magnitude for form in forms), *expr.flat(size_j + size_b)]
+    boxed = plus(matvec(size_j, reach_set.error), fresh)
+    shape = _ellipsoid_sum(jacobian, reach_set.shape, fresh, _extent(generators, boxed))
+    error = [expr.minimum(e, expr.sqrt(shape[i][i])) * (1 + ROUNDING) for i, e in enumerate(boxed)]
+    center = [form.value for form in forms]
+    moved = replace(reach_set, center=center, generators=generators, error=error, shape=shape, left=ZERO)
+    return less(add_up(factors), HUGE), moved
 
 
 def _extent(generators: Matrix, error: Vector) -> Vector:

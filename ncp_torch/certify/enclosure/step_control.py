@@ -6,7 +6,9 @@ import math
 from dataclasses import dataclass, replace
 
 from ncp_torch.arrays import ROUNDING, Floats
-from ncp_torch.certify.enclosure.step import AprioriEnclosure, InputSet, ReachSet, Step, advance
+from ncp_torch.certify.constraints import FreeSpace
+from ncp_torch.certify.enclosure.step import AprioriEnclosure, InputSet, ReachSet, Step, advance, mapped
+from ncp_torch.certify.intervals.interval import Interval
 from ncp_torch.certify.intervals.pieces import has_branches
 from ncp_torch.symbolic import expr
 from ncp_torch.symbolic.expr import ONE, Expr, Vector, less, maximum, minimum, sqrt, where
@@ -14,6 +16,8 @@ from ncp_torch.systems.graph import Graph
 
 #: Step lengths, as shares of a knot: the first, the shortest taken for tightness, and the shortest of all.
 FIRST_SHARE, _FINE_SHARE, _LEAST_SHARE = 2.0**-2, 2.0**-5, 2.0**-16
+# A lane fails if a step of this share of a knot may still break a constraint.
+_GRAZING_SHARE = 2.0**-8
 # The aims: motion against the set's size, and errors per knot against it.
 _MOTION, _REMAINDER, _TRUNCATION = 0.25, 0.004, 0.002
 # A jump is spread over the distance that it moves a state in this share of a knot. Less would make the step stiff.
@@ -45,10 +49,12 @@ def attempt(
     step_control: StepSizeControl,
     dt: float,
     disturbance: Floats,
+    free_space: FreeSpace,
 ) -> Vector:
     """New values of `reach_set.entries()` and then `step_control.entries()`, less the limit, which stays.
 
-    The reach set moves only by a step that holds. Otherwise it stays as it is, or its `left` becomes NaN.
+    The reach set moves only by a step that holds and is clear of the constraints. Otherwise it stays as it is, or its
+    `left` becomes NaN.
     """
     share, velocity = reach_set.granted(step_control.share), graph(reach_set.center, input_set.held)
     apriori = _apriori_enclosure(reach_set, step_control, velocity, share * dt)
@@ -59,15 +65,18 @@ def attempt(
     coarse, roomy = _coarseness(reach_set, apriori, step, share, dt)
     accepted = step.holds * less(coarse, 2)
     halve = where(step.holds, less(1, coarse), step_control.retried)
+    hopeful = _hopeful(reach_set, step_control)
+    if free_space:
+        clear = free_space.clear(reach_set.swept(graph.states, step.moves))
+        blocked = step.holds * (1 - clear)
+        accepted, halve = accepted * clear, maximum(halve, blocked)
+        hopeful = hopeful * maximum(1 - blocked, less(_GRAZING_SHARE, share))
     longer = maximum(where(roomy, minimum(share * 2, 1), share), step_control.share)
     next_share = where(halve, share * 0.5, where(accepted, longer, share))
     scatter = [maximum(speed.high - v, v - speed.low) for speed, v in zip(step.speeds, velocity, strict=True)]
 
     *kept, left = (
         where(accepted, new, old) for new, old in zip(step.moved.entries(), reach_set.entries(), strict=True)
-    )
-    hopeful = math.prod(
-        (less(e, limit) for e, limit in zip(reach_set.error, step_control.limit, strict=True)), start=ONE
     )
     return [
         *kept,
@@ -76,6 +85,25 @@ def attempt(
         next_share,
         (1 - step.holds) * (1 - step_control.retried),
     ]
+
+
+def attempt_map(
+    graph: Graph,
+    reach_set: ReachSet,
+    input_set: InputSet,
+    step_control: StepSizeControl,
+    disturbance: Floats,
+    free_space: FreeSpace,
+) -> Vector:
+    """New values of `reach_set.entries()` after a whole knot of a map. There is no shorter step to try."""
+    holds, moved = mapped(graph, reach_set, input_set, disturbance)
+    for sample in (reach_set, moved) if free_space else ():
+        holds = holds * free_space.clear(sample.swept(graph.states, [Interval.point(0)] * len(graph.states)))
+    return replace(moved, left=where(holds * _hopeful(reach_set, step_control), 0, math.nan)).entries()
+
+
+def _hopeful(reach_set: ReachSet, step_control: StepSizeControl) -> Expr:
+    return math.prod((less(e, limit) for e, limit in zip(reach_set.error, step_control.limit, strict=True)), start=ONE)
 
 
 def _apriori_enclosure(
