@@ -1,11 +1,18 @@
 """Small systems and policies that many tests share."""
 
 import math
+import os
 
 import pytest
 import torch
 
 import ncp_torch as ncp
+
+
+def pytest_configure(config):
+    # Workers inherit this. Threads that wait for a core that another worker holds only slow both down.
+    if config.getoption("numprocesses", None):
+        os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1"))
 
 
 def pendulum_dynamics(x, u):
