@@ -26,11 +26,11 @@ if TYPE_CHECKING:
     from ncp_torch import theory
     from ncp_torch.certify.verify import Verdict, verify
     from ncp_torch.data.api import add_data, from_data, verify_logs
+    from ncp_torch.export import export_c
     from ncp_torch.geometry.norm import Norm
     from ncp_torch.geometry.region import Ball, Box, BoxUnion
     from ncp_torch.policy.certificate import Certificate
     from ncp_torch.policy.controller import Controller
-    from ncp_torch.policy.export.c import export_c
     from ncp_torch.policy.export.csv import export_csv
     from ncp_torch.policy.policy import Policy, load_policy
     from ncp_torch.policy.simulate import Trajectories, simulate
@@ -59,7 +59,7 @@ _HOMES = {
     "add_cell": "synthesis.incremental",
     "add_data": "data.api",
     "expand": "synthesis.incremental",
-    "export_c": "policy.export.c",
+    "export_c": "export",
     "export_csv": "policy.export.csv",
     "from_data": "data.api",
     "load_policy": "policy.policy",

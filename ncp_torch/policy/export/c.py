@@ -2,117 +2,114 @@
 
 from __future__ import annotations
 
+import importlib
 import math
-import os
-import re
 import string
-import urllib.parse
+from dataclasses import dataclass
 from importlib import resources
 from typing import Any
 
 import numpy as np
 
-from ncp_torch.arrays import Ints, ranges
-from ncp_torch.errors import InputError
-from ncp_torch.files import write_atomically
 from ncp_torch.geometry.walker import MANY_TURNS
 from ncp_torch.policy.clock import DIVIDES
-from ncp_torch.policy.lookup import Lookup
-from ncp_torch.policy.policy import Policy, require_policy
+from ncp_torch.policy.export.claims import claim_lines
+from ncp_torch.policy.export.float32 import MOST_TURNS
+from ncp_torch.policy.export.tables import Tables
+from ncp_torch.policy.policy import Policy
 
 _PER_LINE = 6
+_C_TYPES = {
+    "float64": "double",
+    "float32": "float",
+    "int32": "int",
+    "uint16": "unsigned short",
+    "int16": "short",
+    "uint8": "unsigned char",
+    "int8": "signed char",
+}
 
 
-def export_c(policy: Policy, path: str | os.PathLike[str], name: str = "ncp") -> None:
-    """Write the table, its index and a controller as one C99 file that needs no library.
+@dataclass(frozen=True)
+class CExport:
+    """What `export_c` wrote.
 
-    Args:
-        policy: The policy.
-        path: Where to write it, by convention with the ending .c.
-        name: The prefix of every C identifier, as in `ncp_step`, so that one program can hold several policies.
+    Attributes:
+        dtype: "float64" or "float32".
+        table_bytes: The size of the constant tables. The code is not counted.
+        sensor_error: Per state, what rounding leaves of the policy's `measurement_error` for the sensor itself.
+        disturbance: Per state, what rounding leaves of the policy's `disturbance` for the plant itself.
     """
-    require_policy(policy)
-    if not isinstance(name, str) or not re.fullmatch("[A-Za-z][A-Za-z0-9_]{0,39}", name):
-        raise InputError(
-            f"name must be a letter followed by up to 39 letters, digits and underscores, got {name!r}. "
-            "It prefixes the C identifiers: try 'ncp'."
-        )
-    data, claim, lookup = policy.data, policy.certificate, policy._lookup()
-    walker = lookup.index.walker
-    nodes = zip(walker.plane, walker.link, walker.axis, strict=True)
-    claims = ("kind", "rate", "gain", "offset", "coverage", "disturbance", "measurement_error")
+
+    dtype: str
+    table_bytes: int
+    sensor_error: tuple[float, ...]
+    disturbance: tuple[float, ...]
+
+    def __str__(self) -> str:
+        lines = [f"Tables: {self.table_bytes} bytes, for arithmetic in {self.dtype}."]
+        if self.dtype == "float32":
+            lines += [
+                "The certificate covers the rounding, which uses up part of its margins. That leaves",
+                f"  for the sensor, a measurement error of {list(self.sensor_error)}",
+                f"  for the plant, a disturbance of {list(self.disturbance)}",
+            ]
+        return "\n".join(lines)
+
+
+def table_bytes(tables: Tables) -> int:
+    """Of the struct. Its widest members come first, so only its end is padded."""
+    size = sum(values.nbytes for values in tables.values())
+    return size + -size % max(values.itemsize for values in tables.values())
+
+
+def c_source(policy: Policy, name: str, tables: Tables, export: CExport) -> str:
+    data, lookup, number = policy.data, policy._lookup(), np.dtype(export.dtype)
+    members = sorted(((key, values.ravel()) for key, values in tables.items()), key=lambda item: -item[1].itemsize)
+    summary = [*claim_lines(policy), *str(export).splitlines()]
+    if export.dtype == "float32" and data.periods:
+        summary.append(f"Read angles within {int(MOST_TURNS)} periods of x*. Further out, the status is OFF_TABLE.")
     template = string.Template(resources.files(__package__).joinpath("template.c.in").read_text("ascii"))
-    source = template.substitute(
+    return template.substitute(
         name=name,
         NAME=name.upper(),
-        system=_comment(data.name),
-        state_names=_comment(", ".join(data.state_names)),
-        input_names=_comment(", ".join(data.input_names)),
-        certificate=_comment(", ".join(f"{key}={getattr(claim, key)}" for key in claims if getattr(claim, key))),
+        T=f"{name}_tables",
+        real=_C_TYPES[export.dtype],
+        bits=8 * number.itemsize,
+        f="f" * (export.dtype == "float32"),
+        summary="\n".join(f" * {line}".rstrip() for line in summary),
         states=len(data.x_star),
         inputs=len(data.u_star),
         cells=len(policy),
-        dt=float(data.dt),
+        table_bytes=export.table_bytes,
+        dt=_literals(np.array([data.dt], number))[0],
         default_steps=int(data.default_steps),
         law=lookup.law.c_code,
         ball_order=0 if lookup.read_level == math.inf else {1.0: 1, 2.0: 2, math.inf: 3}[data.norm.order],
         many_turns=MANY_TURNS,
-        divides=DIVIDES,
+        most_turns=MOST_TURNS,
+        divides=_literals(np.array([DIVIDES], number))[0],
         depth=lookup.index.tree.depth,
-        link_type=_c_type(np.asarray(walker.link)),
-        nodes=_lines([f"{{{plane!r}, {link}, {axis}}}" for plane, link, axis in nodes]),
-        tables="\n".join(_c_array(f"{name}_{key}", np.ravel(values)) for key, values in _tables(lookup).items()),
+        link_type="short" if len(tables["links"]) < 2**15 else "long",
+        fields="\n".join(f"    {_C_TYPES[values.dtype.name]} {key}[{len(values)}];" for key, values in members),
+        tables=",\n".join(f"    /* {key} */ {{\n{_lines(_literals(values))}\n    }}" for key, values in members),
     )
-    write_atomically(path, source)
 
 
-def _tables(lookup: Lookup) -> dict[str, Any]:
-    """The C file's arrays. Knots that are never played are left out."""
-    data, index = lookup.data, lookup.index
-    tables = {"x_star": data.x_star, "u_star": data.u_star, "period": data.chart.period, "epsilon": data.epsilon}
-    window, periodic = data.chart.window, data.chart.period > 0
-    tables |= {"bottom": np.where(periodic, window.lower, 0), "top": np.where(periodic, window.upper, 0)}
-    tables |= {"tolerance": index.tolerance, "members": np.asarray(index.walker.members)}
-    tables |= {"centers": index.centers, "radii": index.radii}
-    stored, signal_index = lookup.stored, lookup.stored["signal_index"]
-    lengths = np.zeros(len(stored["signals"]), np.int64)
-    np.maximum.at(lengths, signal_index, lookup.steps)
-    extras: dict[str, Any] = {"steps": lookup.steps}
-    for name in ("signals", *lookup.law.parameters):
-        shared = name in lookup.law.alphabet
-        extras[name], starts = _packed(stored[name], lengths if shared else lookup.steps)
-        extras[f"{name.removesuffix('s')}_start"] = starts[signal_index] if shared else starts
-    if lookup.law.parameters:
-        extras |= {"u_lower": data.inputs.lower, "u_upper": data.inputs.upper}
-    if (regulator := data.regulator) is not None:
-        del tables["epsilon"]
-        extras |= {"core_gains": regulator.gains, "core_weight": regulator.weight, "core_level": regulator.level}
-    if lookup.read_level < math.inf:
-        extras |= {"weight": data.metric.weight, "level": lookup.read_level}
-    return tables | extras
-
-
-def _packed(rows: Any, lengths: Ints) -> tuple[Any, Ints]:
-    """The first `lengths` knots of each row, end to end, and where each row's numbers start."""
-    knots = rows.reshape(rows.shape[0] * rows.shape[1], -1)
-    kept = knots[ranges(np.arange(len(rows)) * rows.shape[1], lengths)]
-    return kept, (np.cumsum(lengths) - lengths) * knots.shape[1]
-
-
-def _c_type(values: Any) -> str:
-    if values.dtype.kind == "f":
-        return "float" if values.dtype == np.float32 else "double"
-    return "short" if values.max() < 2**15 else "int"
-
-
-def _c_array(name: str, values: Any) -> str:
-    return f"static const {_c_type(values)} {name}[] = {{\n{_lines(list(map(repr, values.tolist())))}\n}};"
+def _literals(values: Any) -> list[str]:
+    """Each with digits enough to be read back exactly."""
+    if values.dtype == np.float32:
+        return [f"{float(f'{value:.9g}')!r}f" for value in values.tolist()]
+    return list(map(repr, values.tolist()))
 
 
 def _lines(items: list[str]) -> str:
-    return ",\n".join("    " + ", ".join(items[first : first + _PER_LINE]) for first in range(0, len(items), _PER_LINE))
+    rows = (items[first : first + _PER_LINE] for first in range(0, len(items), _PER_LINE))
+    return ",\n".join("        " + ", ".join(row) for row in rows)
 
 
-def _comment(text: str) -> str:
-    """Percent-encoded, so that nothing can end the comment, splice a line or form a trigraph."""
-    return urllib.parse.quote(text[:300], safe=" ,=()[]+", errors="replace")
+def __getattr__(name: str) -> Any:
+    """`export_c` can be imported from here too. It lives above `certify`, which it may have to ask."""
+    if name != "export_c":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module("ncp_torch").export_c

@@ -9,6 +9,7 @@ import re
 from typing import Any
 
 from ncp_torch.files import write_atomically
+from ncp_torch.policy.export.claims import named_boxes
 from ncp_torch.policy.policy import Policy, require_policy
 from ncp_torch.policy.problem_data import ProblemData
 
@@ -73,6 +74,18 @@ def _shared_columns(data: ProblemData, states: list[str], inputs: list[str]) -> 
             columns |= {
                 f"core_{kind}_{pair}": value for pair, value in zip(pairs, matrix.ravel().tolist(), strict=True)
             }
+    return columns | _claim_columns(data, states)
+
+
+def _claim_columns(data: ProblemData, states: list[str]) -> dict[str, Any]:
+    """What is proved besides convergence, and of which plant. None of it changes how the policy is played."""
+    columns: dict[str, Any] = {"discrete": 1} if data.discrete else {}
+    for kind, box in named_boxes(data).items():
+        labels = _labels((), "p", box.dim) if kind == "parameters" else states
+        for end, bounds in (("lower", box.lower), ("upper", box.upper)):
+            columns |= {f"{kind}_{end}_{label}": bound for label, bound in zip(labels, bounds.tolist(), strict=True)}
+    if function := data.constraints.function:
+        columns["constraint"] = _labels((f"function {function['name']}",), "", 1)[0]
     return columns
 
 

@@ -5,7 +5,9 @@ import dataclasses
 import math
 import shutil
 import subprocess
+import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,6 +15,7 @@ from compiled import STRICT, Compiled
 from tables import hard_states, made_up_policy, random_cells
 
 import ncp_torch as ncp
+from ncp_torch.policy.constraints import Constraints
 
 needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 AWKWARD = '*/ #error x\n"; =cmd|a,@b\\\n??/ $name é\0\r/*'
@@ -128,3 +131,26 @@ def test_a_policy_with_gains_can_be_played_from_its_csv(tmp_path):
             played = columns("knot")[cell].reshape(-1, 2) + columns("gain")[cell].reshape(-1, 2, 2) @ offsets[cell]
             played = played[: int(table["steps"][cell])].clip(columns("lower_")[0], columns("upper_")[0])
         assert played == pytest.approx(knots[:steps].numpy(), abs=1e-12)
+
+
+def test_constraints_targets_maps_and_parameters_are_stated(tmp_path):
+    limits = Constraints(ncp.Box([-math.inf], [4]), (ncp.Box([2], [3]),), {"name": AWKWARD})
+    claims = {"constraints": limits, "target": ncp.Box([-0.5], [0.5]), "parameters": ncp.Box([1, 2], [3, 4])}
+    policy = made_up_policy([[1.0]], [[0.5]], discrete=True, **claims)
+    ncp.export_c(policy, tmp_path / "p.c")
+    head = (tmp_path / "p.c").read_text("ascii").partition("*/")[0]
+    stated = ["keep_in: from [-inf] to [4.0]", "avoid0: from [2.0]", "target: from [-0.5]", "to [3.0, 4.0]", "a map"]
+    assert [words for words in [*stated, "constraint: the function", "ncp_step"] if words not in head] == []
+    ncp.export_csv(policy, tmp_path / "cells.csv")
+    (row,) = csv.DictReader((tmp_path / "cells.csv").read_text("utf-8").splitlines())
+    columns = ["keep_in_lower_x0", "avoid0_upper_x0", "target_upper_x0", "parameters_lower_p1", "discrete"]
+    assert [float(row[key]) for key in columns] == [-math.inf, 3, 0.5, 2, 1]
+    assert row["constraint"].startswith("function ") and not set(row["constraint"]) & set('=;@,"')
+
+
+def test_export_is_light_and_keeps_its_homes():
+    code = (
+        "import sys, ncp_torch as ncp; from ncp_torch.policy.export.c import export_c; assert export_c is ncp.export_c;"
+        "assert not [name for name in sys.modules if name.startswith(('ncp_torch.certify', 'lightning'))]"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(ncp.__file__).parents[1])
