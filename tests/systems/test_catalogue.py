@@ -13,6 +13,7 @@ from scipy.spatial.transform import Rotation
 
 from ncp_torch.cli import load_experiment, load_system
 from ncp_torch.systems import catalogue
+from ncp_torch.systems.catalogue.costs import pendulum_v1_cost
 
 CONF = Path(__file__).parents[2] / "conf"
 SYSTEMS = sorted(path.stem for path in CONF.glob("system/*.yaml"))
@@ -34,14 +35,16 @@ def test_each_system_has_a_true_equilibrium_units_a_trace_and_an_experiment(name
     assert np.abs(system.evaluate(system.x_star, system.u_star)).max() < 1e-12
     assert all(label.endswith(")") for label in system.state_names + system.input_names)
     assert len(system.graph().outputs) == system.state_dim
-    assert load_experiment({"cartpole_point_mass": "cartpole_two_stage"}.get(name, name)).system.name == name
+    experiments = {"cartpole_point_mass": "cartpole_two_stage", "centred_bicycle": "maze"}
+    assert load_experiment(experiments.get(name, name)).system.name == name
 
 
 @pytest.mark.parametrize("name", catalogue.__all__)
 def test_each_function_has_a_file_that_spells_out_its_defaults(name):
     function, system = getattr(catalogue, name), load_system(name)
     x, u = map(torch.tensor, system.samples(5))
-    assert torch.equal(system(x, u), function(x, u))
+    p = [] if system.parameters is None else [torch.tensor(system.parameter_samples(5))]
+    assert torch.equal(system(x, u, *p), function(x, u, *p))
     assert all(f"{argument}: " in function.__doc__ for argument in inspect.signature(function).parameters)
 
 
@@ -189,6 +192,13 @@ def test_the_quadrotor_in_space_obeys_newton_and_euler():
 LEVEL = math.pi / 2
 WEIGHT = 0.486 * 9.81
 BY_HAND = {  # input bounds, periodic states, a state with its input, and the derivative there
+    "cartpole_track": ((-10, 10), [2], [0, 1, 0, 0], [4.1], [1, 4, 0, -6]),
+    "cartpole_uncertain": ((-10, 10), [2], [0, 1, 0, 0], [4.1], [1, 4, 0, -6]),
+    "quadrotor_wall": ((0, 9.81), [2], [0, 0, LEVEL, 1, 2, 3], [3, 1], [1, 2, 3, -4, -9.81, 40]),
+    "maze": ((-0.9, 0.9), [2], [0, 0, LEVEL], [0.8, math.atan(0.5)], [-0.2, 0.8, 0.4]),
+    "pendulum_uncertain": ((-4, 4), [0], [LEVEL, 4], [2], [4, 15 + 6]),
+    # The change over a step, divided by the step.
+    "pendulum_v1": ((-2, 2), [0], [LEVEL, 4], [2], [4 + 21 * 0.05, 15 + 6]),
     "pendulum_swingup": ((-2, 2), [0], [LEVEL, 4], [2], [4, 15 + 6]),
     # A level pole falls at 3 g / (4 l), and its whirl pulls the cart with m l w^2.
     "cartpole_balance": ((-10, 10), [2], [0, 1, LEVEL, 2], [2], [1, 2.2 / 1.1, 2, 14.715]),
@@ -236,6 +246,26 @@ def test_a_feedback_experiment_sets_only_a_box_and_periods_that_the_plant_has(pa
     for axis, period in system.periods.items():
         turned = x + period * np.eye(system.state_dim)[axis]
         np.testing.assert_allclose(system.evaluate(turned, u), system.evaluate(x, u), atol=1e-9)
+
+
+def test_the_uncertain_plants_are_the_known_ones_at_each_parameter():
+    x, u, p = draw(9, 4), draw(9, 1, seed=1), torch.tensor([1.3, 0.4, 0.7], dtype=torch.float64).expand(9, 3)
+    rod = {"mass": 1.3, "length": 0.2, "inertia": 1.3 * 0.4**2 / 12, "gravity": 10}
+    cart = {"cart_mass": 1.3, "pole_mass": 0.4, "half_length": 0.7}
+    torch.testing.assert_close(
+        catalogue.pendulum_uncertain(x[:, :2], u, p[:, :2]), catalogue.pendulum(x[:, :2], u, **rod)
+    )
+    torch.testing.assert_close(catalogue.cartpole_uncertain(x, u, p), catalogue.cartpole(x, u, **cart))
+
+
+def test_the_centred_bicycle_is_a_point_on_the_kinematic_one():
+    x, u = draw(9, 3), 0.5 * draw(9, 2, seed=1)
+    rear, middle = (
+        catalogue.kinematic_bicycle(x, u, wheelbase=2),
+        catalogue.centred_bicycle(x, u, wheelbase=2, ahead=0.7),
+    )
+    places = (lambda a, b, h: a + 0.7 * h.cos(), lambda a, b, h: b + 0.7 * h.sin(), lambda a, b, h: h)
+    torch.testing.assert_close(torch.stack([rate_of(place, x, rear) for place in places], -1), middle)
 
 
 def test_predators_and_prey_keep_volterras_invariant_under_a_steady_harvest():
@@ -298,6 +328,17 @@ def test_gymnasiums_euler_step_agrees(name, environment, state, action, held, dt
     system = load_system(name, *["system.params.gravity=9.8"] * (name == "cartpole"))
     change = (gymnasium_step(environment, state, action) - state) / dt
     np.testing.assert_allclose(system.evaluate(np.array(state), np.array([held]))[rates], change[rates], rtol=1e-5)
+
+
+@pytest.mark.parametrize("state", [[2.1, -3], [8.0, 7.9], [-3.1, -8]])
+def test_pendulum_v1_is_gymnasiums_step_and_reward(state):
+    env, experiment = pytest.importorskip("gymnasium").make("Pendulum-v1").unwrapped, load_experiment("pendulum_v1")
+    env.reset(seed=0)
+    env.state = np.array(state)
+    x, u, reward = torch.tensor(env.state), torch.tensor([-1.5]).double(), env.step(np.array([-1.5]))[1]
+    np.testing.assert_allclose(experiment.system(x, u), env.state, rtol=1e-12)
+    assert experiment.system.dt == env.dt and experiment.options["cost"] is pendulum_v1_cost
+    assert float(pendulum_v1_cost(x, u)) == pytest.approx(-reward)
 
 
 def test_gymnasiums_acrobot_step_agrees():

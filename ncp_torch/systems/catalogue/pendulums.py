@@ -35,13 +35,54 @@ def pendulum(
     return torch.stack([rate, mass * gravity * length / about_pivot * torch.sin(angle) + torque / about_pivot], dim=-1)
 
 
+def pendulum_uncertain(x: Tensor, u: Tensor, p: Tensor, *, gravity: float = 10.0) -> Tensor:
+    """A uniform rod with a motor at one end, whose mass and length are not known exactly.
+
+    Args:
+        x: The angle and its rate.
+        u: The motor's torque.
+        p: The rod's mass and its whole length.
+        gravity: The acceleration of gravity.
+    """
+    (angle, rate), (mass, length) = x.unbind(-1), p.unbind(-1)
+    # About its end, a rod's inertia is m l^2 / 3.
+    return torch.stack([rate, 1.5 * gravity / length * torch.sin(angle) + 3 / (mass * length**2) * u[..., 0]], dim=-1)
+
+
+def pendulum_v1(
+    x: Tensor,
+    u: Tensor,
+    *,
+    mass: float = 1.0,
+    length: float = 1.0,
+    gravity: float = 10.0,
+    top_speed: float = 8.0,
+    step: float = 0.05,
+) -> Tensor:
+    """The map of Gymnasium's Pendulum-v1: a uniform rod, moved by one semi-implicit Euler step with a speed limit.
+
+    Args:
+        x: The angle and its rate.
+        u: The motor's torque.
+        mass: The rod's mass.
+        length: Its whole length.
+        gravity: The acceleration of gravity.
+        top_speed: The rate is cut to this.
+        step: The time to the next state, which is the system's `dt`.
+    """
+    angle, rate = x.unbind(-1)
+    acceleration = 1.5 * gravity / length * torch.sin(angle) + 3 / (mass * length**2) * u[..., 0]
+    rate = torch.clamp(rate + step * acceleration, -top_speed, top_speed)
+    return torch.stack([angle + step * rate, rate], dim=-1)
+
+
 def cartpole(
     x: Tensor,
     u: Tensor,
     *,
-    cart_mass: float = 1.0,
-    pole_mass: float = 0.1,
-    half_length: float = 0.5,
+    cart_mass: float | Tensor = 1.0,
+    pole_mass: float | Tensor = 0.1,
+    half_length: float | Tensor = 0.5,
     gravity: float = 9.81,
 ) -> Tensor:
     """A uniform pole hinged on a cart, without friction.
@@ -62,6 +103,19 @@ def cartpole(
     drive = u[..., 0] / total_mass + lever * rate**2 * sin
     tipping = (gravity * sin - cos * drive) / (4 / 3 * half_length - lever * cos**2)
     return torch.stack([velocity, drive - lever * cos * tipping, rate, tipping], dim=-1)
+
+
+def cartpole_uncertain(x: Tensor, u: Tensor, p: Tensor, *, gravity: float = 9.81) -> Tensor:
+    """`cartpole`, with masses and a length that are not known exactly.
+
+    Args:
+        x: The cart's position and velocity, then the pole's angle and its rate.
+        u: The force on the cart.
+        p: The mass of the cart, the mass of the pole, and the distance from the hinge to the middle of the pole.
+        gravity: The acceleration of gravity.
+    """
+    cart_mass, pole_mass, half_length = p.unbind(-1)
+    return cartpole(x, u, cart_mass=cart_mass, pole_mass=pole_mass, half_length=half_length, gravity=gravity)
 
 
 def cartpole_point_mass(

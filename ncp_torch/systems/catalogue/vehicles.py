@@ -110,6 +110,21 @@ def kinematic_bicycle(x: Tensor, u: Tensor, *, wheelbase: float = 1.0) -> Tensor
     return unicycle(x, torch.stack([speed, speed * torch.tan(steering) / wheelbase], dim=-1))
 
 
+def centred_bicycle(x: Tensor, u: Tensor, *, wheelbase: float = 1.0, ahead: float = 0.5) -> Tensor:
+    """`kinematic_bicycle`, located by a point between its axles, which swings sideways as the car turns.
+
+    Args:
+        x: The position of that point (two entries) and the heading.
+        u: The speed of the rear axle and the steering angle.
+        wheelbase: The distance between the axles.
+        ahead: From the rear axle to the point.
+    """
+    sin, cos = torch.sin(x[..., 2]), torch.cos(x[..., 2])
+    speed, steering = u.unbind(-1)
+    turn = speed * torch.tan(steering) / wheelbase
+    return torch.stack([speed * cos - ahead * turn * sin, speed * sin + ahead * turn * cos, turn], dim=-1)
+
+
 def mountain_car(x: Tensor, u: Tensor, *, power: float = 0.0015, gravity: float = 0.0025) -> Tensor:
     """A car too weak to climb hills of height sin(3 x) directly.
 
