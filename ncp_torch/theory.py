@@ -179,6 +179,11 @@ def paper_constants(policy: Policy, system: System | None = None) -> PaperConsta
             "The paper's formulas are for signals without feedback, got a policy made with feedback=True. Read its "
             "certificate and its settling_time instead."
         )
+    if data.discrete or (system is not None and system.discrete):
+        raise InputError(
+            "The paper's formulas are for continuous time, got a map (a system with dt). Read the policy's "
+            "certificate and its settling_time instead."
+        )
     if "lipschitz" in stored:
         constant, source = _at_least(stored["lipschitz"], "The stored L", -math.inf), str(stored.get("source", "given"))
     elif system is None:
@@ -188,7 +193,7 @@ def paper_constants(policy: Policy, system: System | None = None) -> PaperConsta
         from ncp_torch.certify.lipschitz.samples import fastest_parting
 
         constant = fastest_parting(system, data, data.region_boxes.hull()).rate
-        source = "sampled on the region"
+        source = "sampled on the region" + ("" if system.parameters is None else ", at the middle of the parameters")
     longest = data.dt * max([data.default_steps, *policy.steps.tolist()])
     core = float(data.metric.box_length(data.epsilon))
     return PaperConstants(

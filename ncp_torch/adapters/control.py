@@ -10,7 +10,7 @@ import torch
 
 from ncp_torch.adapters.extras import extra
 from ncp_torch.arrays import Floats, Ints, positive, whole
-from ncp_torch.errors import InputTypeError
+from ncp_torch.errors import InputError, InputTypeError
 from ncp_torch.policy.clock import calls_per_knot
 from ncp_torch.policy.lookup import checked_states
 from ncp_torch.policy.off_table import OffTable
@@ -76,27 +76,39 @@ def controller_system(
     )
 
 
-def sampled_plant(system: System, period: float, substeps: int = 8, name: str = "plant") -> Any:
-    """A system under a zero-order hold, as a `control.NonlinearIOSystem` from `u[i]` to `x[i]`.
+def sampled_plant(system: System, period: float | None = None, substeps: int = 8, name: str = "plant") -> Any:
+    """A system under a zero-order hold, or a map as it is, as a `control.NonlinearIOSystem` from `u[i]` to `x[i]`.
+
+    A system's parameters are the block's `params["p"]`, at first the middle of their box.
 
     Args:
         system: The dynamics.
-        period: The sampling time.
-        substeps: RK4 steps per sample.
+        period: The sampling time. For a map it is a multiple of its `dt`, and by default that `dt`.
+        substeps: RK4 steps per sample. A map needs none.
         name: The block's name in an interconnection.
     """
     control = extra("control")
     if not isinstance(system, System):
         raise InputTypeError(f"system must be an ncp.System, got {system!r}. Wrap the function: ncp.System(f, ...).")
-    period, substeps = positive(period, "period"), whole(substeps, "substeps")
+    if period is None and system.fixed_step is None:
+        raise InputError(f"{system.name} runs in continuous time, so it needs a sampling time. Pass period=policy.dt.")
+    period = positive(system.fixed_step if period is None else period, "period")
+    substeps = whole(substeps, "substeps")
+    if system.discrete:
+        system.steps_in(period)
+    constants = {} if system.parameters is None else {"p": system.nominal_parameters}
 
     @torch.no_grad()
-    def update(_t: float, state: Floats, inputs: Floats, _params: Any) -> Floats:
+    def update(_t: float, state: Floats, inputs: Floats, params: Any) -> Floats:
         start, knots = (torch.tensor(array, dtype=torch.float64)[None] for array in (state, inputs))
-        return system.flow(start, knots[None], period, substeps)[-1, 0].numpy()
+        return system.flow(start, knots[None], period, substeps, **{key: params[key] for key in constants})[
+            -1, 0
+        ].numpy()
 
     states, inputs = _signals("x", system.state_dim), _signals("u", system.input_dim)
-    return control.nlsys(update, None, inputs=inputs, outputs=states, states=states, dt=period, name=name)
+    return control.nlsys(
+        update, None, inputs=inputs, outputs=states, states=states, dt=period, name=name, params=constants
+    )
 
 
 def _signals(letter: str, count: int) -> list[str]:

@@ -23,7 +23,8 @@ class Agent:
         policy: The policy.
         env: The environment. Its actions must be the policy's inputs.
         state: A function from an observation, or a batch of them, to the state. The default is the observation itself.
-        period: The time that one step takes. The default is the environment's own `dt`.
+        period: The time that one step takes. The default is the environment's own `dt`. If it has none, a policy for
+            a map takes one step to be one of the map's.
         off_table: What to do off the certified set: "default", "nearest" or "raise".
 
     Attributes:
@@ -52,7 +53,9 @@ class Agent:
                 "Rescale the actions with a wrapper, or synthesise the policy with these bounds."
             )
         self._space, self._state = space, state
-        self.controller = policy.controller(_step_time(env) if period is None else period, off_table)
+        if period is None:
+            period = _step_time(env, policy.dt if policy.data.discrete else None)
+        self.controller = policy.controller(period, off_table)
 
     def reset(self, plants: Any = None) -> None:
         """Call this whenever an episode starts.
@@ -72,13 +75,15 @@ class Agent:
         return np.asarray(inputs).astype(self._space.dtype).clip(self._space.low, self._space.high)
 
 
-def _step_time(env: Any) -> float:
+def _step_time(env: Any, default: float | None) -> float:
     inner = env.unwrapped
     if hasattr(inner, "get_attr"):
         # Asking an asynchronous vector for an attribute that it lacks would end its workers.
         times = inner.get_attr("dt") if all(inner.call("has_wrapper_attr", "dt")) else ()
     else:
         times = (inner.dt,) if hasattr(inner, "dt") else ()
+    if not times and default:
+        return default
     if not times:
         raise InputError(f"An agent needs the time of one step, but {env} has no `dt`. Pass period=.")
     if any(time != times[0] for time in times):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ncp_torch.arrays import positive, whole
+from ncp_torch.arrays import Floats, as_floats, positive, show, whole
 from ncp_torch.errors import InputError, InputTypeError
 from ncp_torch.policy.lookup import checked_states
 from ncp_torch.policy.policy import Policy, require_policy
@@ -31,7 +32,8 @@ class Trajectories:
         cells: (n, k), the cell whose signal is playing, -1 for the default signal.
         norms: (n, k + 1).
         envelopes: (n, k + 1), the certified bound on `norms`.
-        certified: (n,), whether the guarantee holds from each start.
+        certified: (n,), whether the guarantee holds from each start, and for its parameters.
+        parameters: (n, q), the plant's constants p in each loop; None if it has none.
     """
 
     times: Tensor
@@ -41,6 +43,7 @@ class Trajectories:
     norms: Tensor
     envelopes: Tensor
     certified: Tensor
+    parameters: Tensor | None = None
 
 
 def checked_knots(duration: float, dt: float, name: str = "duration") -> int:
@@ -68,9 +71,41 @@ def _check_size(system: System, starts: int, steps: int) -> None:
         )
 
 
+def _parameters_of(system: System, given: Any, starts: int, seed: int) -> Floats | None:
+    """A row for each start."""
+    box = system.parameters
+    if box is None:
+        if given is not None:
+            raise InputError(
+                f"parameters= is for a system that has some, but {system.name} has none. Leave it out, or write "
+                "f(x, u, p) and pass System(..., parameters=Box)."
+            )
+        return None
+    if given is None:
+        return np.random.default_rng(seed).uniform(box.lower, box.upper, (starts, box.dim))
+    values = np.atleast_1d(as_floats(given, "parameters"))
+    if values.shape not in ((box.dim,), (1, box.dim), (starts, box.dim)):
+        raise InputError(
+            f"parameters must have shape ({box.dim},), or ({starts}, {box.dim}) with a row for each start, got shape "
+            f"{values.shape}. Give the whole of p; to try several, repeat the start as often."
+        )
+    if not np.isfinite(values).all():
+        raise InputError(f"parameters must be finite, got {show(values)}. Give numbers, or leave it out to sample.")
+    return np.broadcast_to(values, (starts, box.dim)).copy()
+
+
 @torch.no_grad()
 @np.errstate(all="ignore")
-def simulate(policy: Policy, system: System, states: Any, duration: float, substeps: int = SUBSTEPS) -> Trajectories:
+def simulate(
+    policy: Policy,
+    system: System,
+    states: Any,
+    duration: float,
+    substeps: int = SUBSTEPS,
+    *,
+    parameters: Any = None,
+    seed: int = 0,
+) -> Trajectories:
     """Chain the policy's signals from each state. A numerical picture of the guarantee, not part of its proof.
 
     Args:
@@ -78,7 +113,10 @@ def simulate(policy: Policy, system: System, states: Any, duration: float, subst
         system: The plant, which may differ from the one that was certified.
         states: Starting states, of shape (n, d) or (d,).
         duration: How long to simulate, rounded up to whole knots, of which there may be a million.
-        substeps: RK4 steps, and recorded points, per knot.
+        substeps: RK4 steps, and recorded points, per knot. A map is recorded at its samples alone.
+        parameters: The plant's constants p, of shape (q,) or (n, q). By default each start draws its own, uniformly
+            from the system's box.
+        seed: Of those draws.
     """
     require_policy(policy)
     if not isinstance(system, System):
@@ -90,12 +128,22 @@ def simulate(policy: Policy, system: System, states: Any, duration: float, subst
             f"{system.state_dim} and {system.input_dim}. Pass the system that it was made for."
         )
     knots, substeps = checked_knots(duration, data.dt), whole(substeps, "substeps")
+    if system.discrete:
+        if not math.isclose(system.dt or 0, data.dt, rel_tol=1e-9):
+            raise InputError(
+                f"A map must step once for each knot of the policy, dt={data.dt!r}, got a system with "
+                f"dt={system.dt!r}. Pass the system that the policy was made for, or make a policy for this one."
+            )
+        substeps = 1
     # Before the states are copied: a broadcast view of any size costs nothing until then.
     _check_size(system, math.prod(getattr(states, "shape", ())[:-1]), knots * substeps)
     start = torch.tensor(checked_states(states, system.state_dim), device=policy.centers.device).reshape(
         -1, system.state_dim
     )
     _check_size(system, len(start), knots * substeps)
+    drawn = _parameters_of(system, parameters, len(start), whole(seed, "seed", least=0))
+    constants = None if drawn is None else start.new_tensor(drawn)
+    flow = system.flow if constants is None else functools.partial(system.flow, p=constants)
     lookup, reading = policy._lookup(), start.cpu().numpy().copy()
     cell, played, steps = np.zeros((3, len(start)), np.int64)
     path, inputs, cells = [start[None]], [], []
@@ -109,11 +157,14 @@ def simulate(policy: Policy, system: System, states: Any, duration: float, subst
         played[due], reading[read] = 0, state[read]
         inputs.append(start.new_tensor(lookup.inputs(cell, played, reading)))
         cells.append(torch.tensor(cell, device=start.device))
-        path.append(system.flow(path[-1][-1], inputs[-1][None], data.dt, substeps)[1:])
+        path.append(flow(path[-1][-1], inputs[-1][None], data.dt, substeps)[1:])
         played += 1
     visited = torch.cat(path).transpose(0, 1)
     times = torch.arange(visited.shape[1], dtype=torch.float64, device=start.device) * (data.dt / substeps)
     norms = start.new_tensor(data.metric(visited.cpu().numpy()))
     envelopes = (claim.gain * torch.exp(-claim.rate * times) * norms[:, :1]).clamp(min=claim.offset)
     held, playing = (torch.stack(log, 1).repeat_interleave(substeps, 1) for log in (inputs, cells))
-    return Trajectories(times, visited, held, playing, norms, envelopes, policy.covers(start))
+    certified, proved = policy.covers(start), data.parameters
+    if drawn is not None and proved is not None and proved.dim == drawn.shape[1]:
+        certified &= certified.new_tensor(np.all((proved.lower <= drawn) & (drawn <= proved.upper), axis=-1))
+    return Trajectories(times, visited, held, playing, norms, envelopes, certified, constants)

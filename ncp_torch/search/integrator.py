@@ -16,6 +16,7 @@ from ncp_torch.symbolic.expr import Expr, Vector
 from ncp_torch.symbolic.program import Program
 from ncp_torch.symbolic.reference import TorchProgram
 from ncp_torch.systems.graph import Graph
+from ncp_torch.systems.rollout import iterate, rollout
 from ncp_torch.systems.system import System
 
 # Past this many scalar operations, as in a network, the user's own tensor code differentiates faster.
@@ -62,6 +63,12 @@ class Integrator:
         for _ in range(substeps):
             self._program.run(table, table, lanes)
         return table[: len(states)]
+
+    def path(self, starts: Tensor, knots: Tensor, dt: float, substeps: int) -> Tensor:
+        """States (T * substeps + 1, d, n) from `starts` (d, n) under `knots` (T, m, n). Differentiable."""
+        if self.system.discrete and (step := self.system.dt):
+            return iterate(lambda x, u: x + step * self.field(x, u), starts, knots, self.system.steps_in(dt), substeps)
+        return rollout(self.field, starts, knots, dt, substeps)
 
     def substeps_for(self, states: Floats, inputs: Floats, dt: float, reach: Floats) -> int:
         """The fewest RK4 steps per knot that follow most of these states closely."""

@@ -4,41 +4,47 @@ from __future__ import annotations
 
 import math
 import operator
+from collections.abc import Mapping
 from fractions import Fraction
 
-from ncp_torch.symbolic.expr import PARTIAL, ZERO, Expr, add_up, in_order, substitute
+from ncp_torch.symbolic.expr import PARTIAL, ZERO, Expr, Vector, add_up, in_order, substitute
 from ncp_torch.symbolic.periodic import whole_turns
-from ncp_torch.symbolic.switches import branch
+from ncp_torch.symbolic.switches import JUMPS, branch
 
 _TURN = 2 * math.pi
+# Many sub-steps give a node ever more factors. Past this, the deeper terms are left as they are.
+_MOST_TERMS = 512
 
 
-def unwrapped(output: Expr, period: float | None) -> Expr:
-    """An expression that equals `output` up to whole periods, or exactly if there is none, and has no wider domain."""
+def unwrapped(outputs: Vector, periods: Mapping[int, float]) -> Vector:
+    """Equal expressions with no wider domain, up to whole periods in those that have one, by their index."""
+    if not any(node.op in JUMPS for node in in_order(outputs)):
+        return outputs
     rules = {op: lambda angle, op=op: Expr(op, _unwrapped(angle, _TURN)) for op in ("sin", "cos")}
-    (result,) = substitute([output], {}, rules)
-    return result if period is None else _unwrapped(result, period)
+    outputs = substitute(outputs, {}, rules)
+    return [_unwrapped(node, periods[index]) if index in periods else node for index, node in enumerate(outputs)]
 
 
 def _unwrapped(output: Expr, period: float) -> Expr:
-    # Only a term that the output holds once, with a known factor, may change by a period over that factor.
+    place = {node: index for index, node in enumerate(in_order([output]))}
+    jumping: set[Expr] = set()
+    for node in place:
+        if node.op in JUMPS or any(part in jumping for part, _ in _parts(node, Fraction(1))):
+            jumping.add(node)
+    # A node can enter by several factors, and may change by whole periods over each.
     terms = [(output, Fraction(1))]
     seen = set(terms)
     for term in terms:
-        new = [part for part in dict.fromkeys(_parts(*term)) if part not in seen]
-        seen.update(new)
-        terms += new
-    if len(terms) == 1 and output.op not in ("atan2", "fraction", "floor", "round", "trunc"):
-        return output
-    place = {node: index for index, node in enumerate(in_order([output]))}
+        new = [part for part in dict.fromkeys(_parts(*term)) if part[0] in jumping and part not in seen]
+        if len(terms) < _MOST_TERMS:
+            seen.update(new)
+            terms += new
     done: dict[tuple[Expr, Fraction], Expr] = {}
-    for node, factor in sorted(terms, key=lambda term: place[term[0]]):
-        done[node, factor] = _rebuilt(node, factor, [done[part] for part in _parts(node, factor)], period)
-    result = done[output, Fraction(1)]
-    if result is output:
-        return output
+    for term in sorted(terms, key=lambda term: place[term[0]]):
+        done[term] = _rebuilt(*term, [done.get(part, part[0]) for part in _parts(*term)], period)
+    result = done[terms[0]]
     # A product with zero keeps a quantity's domain, and nothing else of it.
-    kept = set(in_order([result])) | {node for node, _ in terms if _scale(node)}
+    kept = set(in_order([result]))
     return result + add_up(node * 0 for node in place if node.op in PARTIAL and not (node in kept or _scale(node)))
 
 

@@ -80,7 +80,7 @@ class BlackBox(System):
         self.calls = self.failures = self._failures_when_alive = 0
         self._first_failure, self._dead, self.advice = "", False, ""
         name = name or getattr(simulate, "__name__", type(simulate).__name__)
-        labels = {"state_names": state_names, "input_names": input_names}
+        labels: dict[str, Any] = {"state_names": state_names, "input_names": input_names}
         super().__init__(self._slope, state_dim, inputs, equilibrium, periods, name=name, **labels)
 
     @property

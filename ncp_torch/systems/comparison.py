@@ -5,7 +5,8 @@ from __future__ import annotations
 import contextlib
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -24,11 +25,27 @@ _SAFETY = 8
 _SMALL_BATCHES = (1,) * 12 + (2, 3, 4, 5, 8, 16, 32, 64, 100, 256)
 
 
-def departure(system: System, graph: Graph, states: Floats, inputs: Floats) -> str | None:
-    """Where `system.f` departs from `graph` by more than rounding, in words; None if it does not.
+@dataclass(frozen=True)
+class Code:
+    """A user's function of states and of inputs with any parameters behind them."""
 
-    `inputs` has the parameters behind it. A map's periodic states are compared up to whole periods.
-    """
+    name: str
+    plain: Field  # as it was written
+    widened: Field
+    samples: tuple[Floats, Floats]  # where it is known to run
+    widths: tuple[int, ...]  # of the arguments that the user's own function has
+    modulo: Mapping[int, float] = field(default_factory=dict)  # the outputs that count only up to whole periods
+
+    @staticmethod
+    def of(system: System) -> Code:
+        widths = system.state_dim, system.input_dim, len(system.nominal_parameters)
+        modulo = system.periods if system.discrete else {}
+        return Code("f", system.code, system.joined, system.joined_samples(system.state_dim + 2), widths, modulo)
+
+
+def departure(source: System | Code, graph: Graph, states: Floats, inputs: Floats) -> str | None:
+    """Where a system's f, or other code, departs from `graph` by more than rounding, in words; None if it does not."""
+    code = Code.of(source) if isinstance(source, System) else source
     with eagerly(), torch.inference_mode(False), torch.no_grad(), warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         points = np.column_stack([states, inputs])
@@ -37,26 +54,26 @@ def departure(system: System, graph: Graph, states: Floats, inputs: Floats) -> s
         defined = np.isfinite(traced).all(-1) & np.isfinite(points).all(-1)
         if defined.sum() < 2:
             return None
-        return _Comparison(system, graph, points[defined], traced[defined]).departure()
+        return _Comparison(code, graph, points[defined], traced[defined]).departure()
 
 
 class _Comparison:
-    def __init__(self, system: System, graph: Graph, points: Floats, traced: Floats) -> None:
-        self.system, self.graph, self.points, self.traced = system, graph, points, traced
-        self.code, self.modulo = system.code, system.periods if system.discrete else {}
+    def __init__(self, code: Code, graph: Graph, points: Floats, traced: Floats) -> None:
+        self.code, self.graph, self.points, self.traced = code, graph, points, traced
+        self.sizes = np.abs(traced) + np.median(np.abs(traced), axis=0)
         # Wrapping rounds an angle to the last digit of its period.
-        self.sizes = np.abs(traced) + np.median(np.abs(traced), axis=0) + system.chart.period * system.discrete
-        self.near = [torch.tensor(part) for part in system.joined_samples(system.state_dim + 2)]
-        self.native = native_dtype(self.code, *self.near)
+        self.sizes[:, list(code.modulo)] += list(code.modulo.values())
+        self.near = [torch.tensor(part) for part in code.samples]
+        self.native = native_dtype(code.plain, *self.near)
 
     def departure(self) -> str | None:
         every, rng = np.arange(len(self.points)), np.random.default_rng(0)
         # Widened to float64, float32 code shows a missing term far below its own rounding.
-        ways: list[tuple[Field, torch.dtype]] = [(self.system.joined, torch.float64)]
-        ways += [(self.code, self.native)] if self.native else []
+        ways: list[tuple[Field, torch.dtype]] = [(self.code.widened, torch.float64)]
+        ways += [(self.code.plain, self.native)] if self.native else []
         for f, dtype in ways:
             x, u = (part.to(dtype, copy=True) for part in self.near)
-            judge = functools.partial(self._judged, working_dtype(f, x, u, widened=f is not self.code))
+            judge = functools.partial(self._judged, working_dtype(f, x, u, widened=f is self.code.widened))
             if found := judge(every, self._where_defined(f, dtype, every), ""):
                 return found
         # Code that cannot be called in one of these ways, as `squeeze()` on one row, is not held to it.
@@ -73,7 +90,7 @@ class _Comparison:
     def _values(self, f: Field, dtype: torch.dtype, rows: Ints) -> Floats:
         x, u = (torch.tensor(part, dtype=dtype) for part in self._split(rows))
         values = f(x, u).detach().double().numpy().reshape(self.traced[rows].shape)
-        return nearest_turn(values, self.traced[rows], self.modulo)
+        return nearest_turn(values, self.traced[rows], self.code.modulo)
 
     def _where_defined(self, f: Field, dtype: torch.dtype, rows: Ints) -> Floats:
         """NaN where `f` raises."""
@@ -85,7 +102,7 @@ class _Comparison:
         return np.concatenate([self._where_defined(f, dtype, half) for half in np.array_split(rows, 2)])
 
     def _split(self, rows: Ints) -> list[Floats]:
-        return np.split(self.points[rows], [self.system.state_dim], axis=1)
+        return np.split(self.points[rows], self.code.widths[:1], axis=1)
 
     def _judged(self, precision: torch.dtype, rows: Ints, values: Floats, how: str) -> str | None:
         # Where f has no value, only rounding as large as the value itself can be the cause.
@@ -96,16 +113,17 @@ class _Comparison:
         ]
         if precision == torch.float32 and self.native:
             native = self.native
-            estimates.append(lambda at: spread_of_code(self.code, native, *self._split(np.r_[at, at[0]]))[:-1])
+            estimates.append(lambda at: spread_of_code(self.code.plain, native, *self._split(np.r_[at, at[0]]))[:-1])
         for estimate in estimates:
             if (doubtful := (gaps > 0).any(-1)).any():
                 gaps[doubtful] -= _SAFETY * np.nan_to_num(estimate(rows[doubtful]), nan=np.inf)
         if not (gaps > 0).any():
             return None
         worst = int(np.nanmax(gaps, axis=-1).argmax())
-        parts = np.split(self.points[rows[worst]], np.cumsum([self.system.state_dim, self.system.input_dim]))
+        parts = np.split(self.points[rows[worst]], np.cumsum(self.code.widths))[:-1]
         given = ", ".join(str(part.tolist()) for part in parts if len(part))
-        return f"f({given}) is {values[worst].tolist()}{how}, where its trace is {self.traced[rows[worst]].tolist()}"
+        traced = self.traced[rows[worst]].tolist()
+        return f"{self.code.name}({given}) is {values[worst].tolist()}{how}, where its trace is {traced}"
 
 
 def _with_gradients(f: Field, x: Tensor, u: Tensor) -> Tensor:

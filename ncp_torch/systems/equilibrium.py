@@ -7,11 +7,12 @@ from decimal import Decimal
 from typing import TYPE_CHECKING
 
 import numpy as np
+import torch
 
 from ncp_torch.arrays import Floats, Mask, show
 from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.geometry.partition import uncovered
-from ncp_torch.systems.misreadings import returns_its_state
+from ncp_torch.systems.misreadings import other_kind
 from ncp_torch.systems.wording import label, labels
 
 if TYPE_CHECKING:
@@ -23,19 +24,43 @@ _NEWTON_STEPS, _MOST_UNKNOWNS = 12, 128
 
 
 def not_at_rest(system: System) -> str:
-    """The refusal of a pair (x*, u*) at which f is not 0."""
+    """The refusal of a pair (x*, u*) that does not hold still."""
     residual = system.evaluate(system.x_star, system.u_star)
-    found = f"f({show(system.x_star)}, {show(system.u_star)}) = {show(residual)}"
+    found = _value_at_rest(system, None if system.parameters is None else system.nominal_parameters)
     if not np.isfinite(residual).all():
         entries = labels("state", np.flatnonzero(~np.isfinite(residual)), system.state_names)
+        what = "next value" if system.discrete else "derivative"
         return (
-            f"f is undefined at the equilibrium: the derivative of {entries} is not finite, got {found}. Look for "
+            f"f is undefined at the equilibrium: the {what} of {entries} is not finite, got {found}. Look for "
             "0 / 0, a division by zero, or a root or logarithm outside its domain. Rewrite a term that has a limit "
             "there, such as sin(a) / a as torch.sinc(a / torch.pi); else choose an equilibrium where f is finite."
         )
-    fix = returns_its_state(system) or _exact_pair(system)
+    fix = other_kind(system) or _exact_pair(system)
     fix = fix or "Pass equilibrium=(x*, u*) with a state and input that hold still."
-    return f"An equilibrium needs f(x*, u*) = 0, got {found}. {fix}"
+    where = "" if system.parameters is None else " at the middle of the parameters"
+    return f"An equilibrium needs f(x*, u*) = {'x*' if system.discrete else 0}{where}, got {found}. {fix}"
+
+
+def undefined_parameters(system: System) -> str:
+    """The refusal of a box of parameters on whose faces f has no value at the equilibrium. Empty if it has."""
+    if (box := system.parameters) is None:
+        return ""
+    moved = np.vstack([np.eye(box.dim, dtype=bool), np.ones(box.dim, bool)])
+    points = np.vstack([np.where(moved, bound, system.nominal_parameters) for bound in (box.lower, box.upper)])
+    values = system.evaluate(np.tile(system.x_star, (len(points), 1)), system.u_star, points)
+    if not (undefined := ~np.isfinite(values).all(-1)).any():
+        return ""
+    return (
+        f"f must be defined for every p in parameters={box}, got {_value_at_rest(system, points[undefined][0])}. "
+        "Narrow the box: a mass or a length that f divides by cannot reach 0."
+    )
+
+
+def _value_at_rest(system: System, p: Floats | None) -> str:
+    with torch.no_grad():
+        value = system(torch.tensor(system.x_star), torch.tensor(system.u_star), p).numpy()
+    arguments = (show(part) for part in (system.x_star, system.u_star, p) if part is not None)
+    return f"f({', '.join(arguments)}) = {show(value)}"
 
 
 def _exact_pair(system: System) -> str:

@@ -97,13 +97,22 @@ class Graph:
             )
         return graph
 
+    def joined(self) -> Graph:
+        """The same with the parameters as further inputs, so that `outputs` is the velocity at any of them."""
+        return Graph(
+            self.states, self.inputs + self.parameters, self._velocity(self.plant, self.step), [], self.step, self.exact
+        )
+
+    def _velocity(self, values: Vector, step: float | None) -> Vector:
+        return [(after - x) / step for after, x in zip(values, self.states, strict=True)] if step else values
+
     def plant_at(self, points: Floats) -> Floats:
         """`plant` at rows of `variables`."""
         return torch.stack(TorchProgram(self.variables, self.plant)([*torch.tensor(points.T)]), -1).numpy()
 
     def _unwrapped(self, states: Floats, inputs: Floats, periods: Mapping[int, float]) -> Graph:
         """The same map up to whole periods, without the jumps that wrap its angles, and on the turn of `states`."""
-        outputs = [unwrapped(output, periods.get(axis)) for axis, output in enumerate(self.outputs)]
+        outputs = list(unwrapped(self.outputs, periods))
         moves = Graph(self.states, self.inputs, outputs).plant_at(np.hstack([states, inputs])) - states
         for axis, period in periods.items():
             turns = np.round(moves[:, axis] / period)
@@ -117,9 +126,7 @@ class Graph:
         riders = self.inputs[len(inputs) :]
         exact = substitute(self.outputs, dict(zip(riders, parameters, strict=True)))
         outputs = substitute(exact, dict(zip(parameters, map(lift, nominal), strict=True)), _FOLDS)
-        if step:
-            outputs = [(after - before) / step for after, before in zip(outputs, self.states, strict=True)]
-        return Graph(self.states, inputs, outputs, parameters, step, exact)
+        return Graph(self.states, inputs, self._velocity(outputs, step), parameters, step, exact)
 
     @staticmethod
     def explain(field: Field, x: Tensor, u: Tensor) -> None:

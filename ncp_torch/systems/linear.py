@@ -19,7 +19,8 @@ from ncp_torch.systems.system import System
 def lqr_norm(system: System, state_cost: object = 1.0, input_cost: object = 1.0) -> Norm:
     """The 2-norm `sqrt(z' P z / P[0, 0])`, for the Riccati solution P of the linearisation.
 
-    A norm may not couple a periodic state with another, so those entries of P are set to zero.
+    For a map the equation is the discrete one. Parameters are at the middle of their box. A norm may not couple a
+    periodic state with another, so those entries of P are set to zero.
 
     Args:
         system: The system.
@@ -30,7 +31,10 @@ def lqr_norm(system: System, state_cost: object = 1.0, input_cost: object = 1.0)
     if min(q.min(), r.min()) <= 0:
         raise InputError(f"LQR costs must be above 0, got {q.tolist()} and {r.tolist()}. Choose positive costs.")
     try:
-        riccati = scipy.linalg.solve_continuous_are(*system.jacobians(), np.diag(q), np.diag(r))
+        if system.discrete and system.dt:
+            riccati = scipy.linalg.solve_discrete_are(*discretised(system, system.dt), np.diag(q), np.diag(r))
+        else:
+            riccati = scipy.linalg.solve_continuous_are(*system.jacobians(), np.diag(q), np.diag(r))
         periodic = system.chart.period > 0
         riccati[(periodic[:, None] | periodic) & ~np.eye(system.state_dim, dtype=bool)] = 0
         return Norm(2, np.linalg.cholesky(riccati / riccati[0, 0]).T)
@@ -43,7 +47,8 @@ def lqr_norm(system: System, state_cost: object = 1.0, input_cost: object = 1.0)
 def unreachable_modes(system: System, extent: Floats) -> list[tuple[complex, Any]]:
     """The modes of the linearisation that no input acts on, the least stable first.
 
-    Each is an eigenvalue and a left eigenvector, for states in units of `extent`.
+    Each is an eigenvalue and a left eigenvector, for states in units of `extent`. A map's eigenvalue is given as
+    that of a flow with the same samples.
     """
     a, b = system.jacobians()
     a, b = a * extent / extent[:, None], b * (system.inputs.upper - system.inputs.lower) / extent[:, None]
@@ -53,6 +58,8 @@ def unreachable_modes(system: System, extent: Floats) -> list[tuple[complex, Any
         basis, singular, _ = np.linalg.svd(unreached.T @ pushes)
         if not (rank := int((singular > 1e-8 * size).sum())):
             values, vectors = np.linalg.eig(unreached.T @ a.T @ unreached)
+            if system.discrete and system.dt:
+                values = np.log(1 + system.dt * values + 1e-300j) / system.dt
             return [(values[index], unreached @ vectors[:, index]) for index in np.argsort(-values.real)]
         unreached, pushes, size = unreached @ basis[:, rank:], a @ unreached @ basis[:, :rank], np.abs(a).max()
     return []
@@ -61,7 +68,11 @@ def unreachable_modes(system: System, extent: Floats) -> list[tuple[complex, Any
 def discretised(system: System, dt: float) -> tuple[Floats, Floats]:
     """The linearisation over one held input."""
     a, b = system.jacobians()
-    whole = scipy.linalg.expm(dt * np.block([[a, b], [np.zeros((b.shape[1], sum(b.shape)))]]))
+    held = np.block([[a, b], [np.zeros((b.shape[1], sum(b.shape)))]])
+    if system.discrete and system.dt:
+        whole = np.linalg.matrix_power(np.eye(len(held)) + system.dt * held, system.steps_in(dt))
+    else:
+        whole = scipy.linalg.expm(dt * held)
     return whole[: len(a), : len(a)], whole[: len(a), len(a) :]
 
 

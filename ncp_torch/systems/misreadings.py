@@ -1,4 +1,4 @@
-"""Signs that a function is not f(x, u) of x' = f(x, u): it takes other arguments, or returns the next state."""
+"""Signs that a function is not the f that was declared: it takes other arguments, or mixes up maps and flows."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import inspect
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 from torch import nn
 
 from ncp_torch.arrays import Floats
@@ -18,17 +19,18 @@ _TIMES = {"t", "time", "t0", "ts"}
 _STATES = {"x", "X", "y", "z", "xs", "state", "states"}
 _INPUTS = {"u", "U", "us", "input", "inputs", "control", "controls", "ctrl", "action", "actions"}
 _STEP_REMEDY = "Without dt, f must return the derivative. For a map, pass its step: System(f, ..., dt=...)."
+_FLOW_REMEDY = "With dt, f must return the next state. For a derivative, leave dt out of System: synthesize takes one."
 # Eigenvalues of larger systems are not worth the wait.
 _MOST_STATES = 64
 
 
 def misreading(system: System) -> str:
     """What to say of a function that runs as f(x, u), but seems to be meant otherwise. Empty if it does not."""
-    return _other_arguments(system) or ("" if system.discrete else _step_map(system))
+    return _other_arguments(system) or (_derivative(system) if system.discrete else _step_map(system))
 
 
-def wrong_arguments(f: Any) -> str:
-    """For a function that failed as f(x, u): how its signature is to blame. Empty if it does not seem to be."""
+def wrong_arguments(f: Any, uncertain: bool = False) -> str:
+    """For a function that failed as f(x, u), or f(x, u, p) if `uncertain`: how its signature is to blame, if it is."""
     parameters = _positional(f)
     names = [parameter.name.strip("_") for parameter in parameters]
     needed = [name for name, parameter in zip(names, parameters, strict=True) if parameter.default is parameter.empty]
@@ -36,16 +38,26 @@ def wrong_arguments(f: Any) -> str:
         return _no_time(parameters)
     if _swapped(names):
         return _state_first(parameters)
-    if len(needed) > 2:
+    if uncertain and (len(needed) > 3 or 0 < len(parameters) < 3):
+        return (
+            f"With parameters=, f takes (x, u, p), got a function of {_spelt(parameters)}. Give it one third argument "
+            "and read each parameter as p[..., i], or leave parameters= out."
+        )
+    if not uncertain and len(needed) > 2:
         return (
             f"f takes (x, u) and nothing else, no time either, got a function of {_spelt(parameters)}. Bind the other "
-            "arguments with a lambda or functools.partial."
+            "arguments with a lambda or functools.partial. For an uncertain p in f(x, u, p), pass parameters=Box."
         )
     return ""
 
 
-def returns_its_state(system: System) -> str:
-    """For a pair that is no equilibrium: the remedy, if it is a fixed point of f instead."""
+def other_kind(system: System) -> str:
+    """For a pair that is no equilibrium: the remedy, if it would be one with `dt` given, or left out."""
+    if system.discrete:
+        with torch.no_grad():
+            value = system(torch.tensor(system.x_star), torch.tensor(system.u_star)).numpy()
+        vanishes = system.x_star.any() and np.abs(value).max() <= 1e-3 * np.abs(system.x_star).max()
+        return f"That is 0, so f looks like a derivative. {_FLOW_REMEDY}" if vanishes else ""
     change = system.evaluate(system.x_star, system.u_star) - system.x_star
     if system.x_star.any() and np.abs(change).max() <= 1e-3 * np.abs(system.x_star).max() and _near_identity(system):
         return f"That is x* itself, so f looks like a step map, which returns the next state. {_STEP_REMEDY}"
@@ -124,6 +136,18 @@ def _step_map(system: System) -> str:
     return (
         "df/dx at the equilibrium is close to the identity, so f looks like a step map, which returns the next state. "
         f"{_STEP_REMEDY}"
+    )
+
+
+def _derivative(system: System) -> str:
+    """A sampled plant keeps most of some state over a step. With dt=1 it is a difference equation, which need not."""
+    if system.dt is None or system.dt == 1 or system.x_star.any() or system.state_dim > _MOST_STATES:
+        return ""
+    if (1 + system.dt * np.diag(system.jacobians()[0])).max() >= 0.02:
+        return ""
+    return (
+        "No state carries over to its own next value at the equilibrium (the diagonal of df/dx is nowhere positive), "
+        f"so f looks like a derivative. {_FLOW_REMEDY}"
     )
 
 

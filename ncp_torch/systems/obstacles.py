@@ -116,7 +116,8 @@ def conserved_quantity(system: System, states: Floats, values: Floats, extent: F
     offsets, speeds = (states[defined] - system.x_star) / extent, values[defined] / extent
     terms = [(i, i) for i in range(dim)] + list(itertools.combinations_with_replacement(range(dim), 2))
     products = [offsets[:, i] * speeds[:, j] + offsets[:, j] * speeds[:, i] for i, j in terms[dim:]]
-    for changes in (speeds, np.column_stack([speeds, *products])):
+    # Over a whole step of a map, the products are not the changes of quadratic functions.
+    for changes in (speeds,) if system.discrete else (speeds, np.column_stack([speeds, *products])):
         if len(changes) < 2 * changes.shape[1]:
             break
         sizes = np.maximum(np.linalg.norm(changes, axis=0), 1e-300)
@@ -194,6 +195,8 @@ def _goes_round(system: System, extent: Floats, value: complex, direction: Any) 
 
 def stiffness(system: System, values: Floats, extent: Floats) -> Obstacle | None:
     """Stable modes far faster than the other modes, and than the other states cross the region."""
+    if system.discrete:
+        return None
     poles, shapes = np.linalg.eig(system.jacobians()[0] * extent / extent[:, None])
     order = np.argsort(-np.abs(poles))
     poles, shapes = poles[order], shapes[:, order]

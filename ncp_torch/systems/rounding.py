@@ -89,7 +89,7 @@ def spread_of_code(f: Field, native: torch.dtype, x: Floats, u: Floats) -> Float
             with _Shaking(states, inputs, native, rng):
                 value = f(states, inputs)
             values.append(value.detach().double().numpy())
-    return np.ptp(values, axis=0) if values else np.zeros_like(x)
+    return np.ptp(values, axis=0) if values else np.zeros((len(x), 1))
 
 
 class _Shaking(Widening):

@@ -17,7 +17,7 @@ from ncp_torch.errors import InputError, InputTypeError, NcpError, NcpWarning, U
 from ncp_torch.geometry.chart import Chart
 from ncp_torch.geometry.metric import Metric
 from ncp_torch.geometry.region import Box
-from ncp_torch.systems.equilibrium import not_at_rest
+from ncp_torch.systems.equilibrium import not_at_rest, undefined_parameters
 from ncp_torch.systems.graph import Field, Graph, nearest_turn
 from ncp_torch.systems.misreadings import gains_its_period, misreading, wrong_arguments
 from ncp_torch.systems.parameters import Joined, checked_parameters
@@ -194,7 +194,7 @@ class System:
 
         if self.discrete:
             return iterate(functools.partial(self._next, p=p), start, knots, self.steps_in(dt), substeps)
-        return rollout(functools.partial(self, p=p), start, knots, dt, substeps)
+        return rollout(self if p is None else functools.partial(self, p=p), start, knots, dt, substeps)
 
     def steps_in(self, duration: float) -> int:
         """How many steps a map takes in `duration`."""
@@ -207,7 +207,8 @@ class System:
     def paths(self, starts: Floats, signals: Floats, dt: float, substeps: int = 1, p: Floats | None = None) -> Floats:
         """`flow` for NumPy arrays, a row per trajectory: (n, d) and (n, T, m) to (n, T * substeps + 1, d)."""
         with torch.no_grad():
-            path = self.flow(torch.tensor(starts), torch.tensor(signals).transpose(0, 1), dt, substeps, p)
+            flow = self.flow if p is None else functools.partial(self.flow, p=p)
+            path = flow(torch.tensor(starts), torch.tensor(signals).transpose(0, 1), dt, substeps)
         return path.transpose(0, 1).numpy()
 
     def paths_with_error(
@@ -221,6 +222,8 @@ class System:
 
     def path_assumptions(self, substeps: int) -> tuple[str, str]:
         """What has to be taken on trust about those paths: at their states, and between them."""
+        if self.discrete:
+            return "The rounding of f's own code is negligible.", "A map has no states between its samples."
         accuracy = f"RK4 with {substeps} steps a knot errs by at most twice its distance from RK4 with {substeps // 2}."
         return accuracy, "Between two simulated states, a trajectory is at most twice as long as the straight line."
 
@@ -307,17 +310,20 @@ class System:
                 refuse_draws(self.f, lambda: self.evaluate(self.x_star, self.u_star))
                 raise InputError(not_at_rest(self))
         except (InputError, InputTypeError, UnsupportedDynamicsError) as error:
-            if cause := wrong_arguments(self.f):
+            if cause := wrong_arguments(self.f, self.parameters is not None):
                 # What follows the first sentence of the error is advice for another mistake.
                 raise type(error)(f"{cause} As it is: {str(error).split('. ')[0].rstrip('.')}.") from error
             raise
+        if refusal := undefined_parameters(self):
+            raise InputError(refusal)
         self._check_periods()
         if doubt := misreading(self):
             warnings.warn(doubt, NcpWarning, stacklevel=3)
 
     def _sticks(self) -> bool:
         """Whether x* lies on a jump of f with 0 between its two sides, as under dry friction."""
-        if not np.isfinite(self.evaluate(self.x_star, self.u_star)).all():
+        # A map has no sliding motion: it takes one side's value.
+        if self.discrete or not np.isfinite(self.evaluate(self.x_star, self.u_star)).all():
             return False
         moves = np.eye(min(self.state_dim, _BLOCK), self.state_dim) * 2.0**-40 * np.maximum(np.abs(self.x_star), 1e-3)
         for ahead, behind in zip(*(self.evaluate(self.x_star + m, self.u_star) for m in (moves, -moves)), strict=True):
@@ -371,10 +377,13 @@ class System:
             raise
         except Exception as error:
             Graph.explain(self._field, x, u)
+            shapes, sizes = f" and u of shape {(len(u), self.input_dim)}", " and inputs"
+            if self.parameters is not None:
+                shapes = f", u of shape {(len(u), self.input_dim)} and p of shape {(len(u), self.parameters.dim)}"
+                sizes = ", inputs and parameters"
             raise InputError(
-                f"The dynamics must accept x of shape {tuple(x.shape)} and u of shape {tuple(u.shape)}, but raised "
-                f"{type(error).__name__}: {error}. Index the last axis, as in x[..., 0], and check state_dim and "
-                "inputs."
+                f"The dynamics must accept x of shape {tuple(x.shape)}{shapes}, but raised {type(error).__name__}: "
+                f"{error}. Index the last axis, as in x[..., 0], and check state_dim{sizes}."
             ) from error
         if not isinstance(result, Tensor):
             Graph.explain(self._field, x, u)

@@ -124,3 +124,31 @@ def test_a_missing_extra_is_named(pendulum_policy, monkeypatch):
     monkeypatch.setitem(sys.modules, "control", None)
     with pytest.raises(ncp.MissingExtraError, match=r"ncp-torch\[control\]"):
         controller_system(pendulum_policy)
+
+
+def test_a_map_is_a_plant_as_it_stands():
+    system = load_experiment("pendulum_v1").system
+    x, u = torch.tensor([3.0, 7.9], dtype=torch.float64), torch.tensor([1.5], dtype=torch.float64)
+    assert sampled_plant(system).dt == 0.05
+    np.testing.assert_array_equal(sampled_plant(system).dynamics(0, x.numpy(), u.numpy()), system(x, u))
+    np.testing.assert_array_equal(sampled_plant(system, 0.1).dynamics(0, x.numpy(), u.numpy()), system(system(x, u), u))
+    with pytest.raises(ncp.InputError, match="multiple of the map's step"):
+        sampled_plant(system, 0.02)
+
+
+def test_a_plants_parameters_are_the_params_of_its_block():
+    system = ncp.System(lambda x, u, p: u - p * x, 1, ncp.Box([-1], [1]), parameters=ncp.Box([1], [3]))
+    block = sampled_plant(system, 0.1)
+    np.testing.assert_allclose(block.dynamics(0, [1], [0]), np.exp([-0.2]), rtol=1e-7)
+    np.testing.assert_allclose(block.dynamics(0, [1], [0], params={"p": [3]}), np.exp([-0.3]), rtol=1e-7)
+    with pytest.raises(ncp.InputError, match="needs a sampling time"):
+        sampled_plant(system)
+
+
+def test_a_policy_for_a_map_needs_no_clock_from_its_environment():
+    fields = {"inputs": ncp.Box([-1, -1], [1, 1]), "discrete": True}
+    env = gymnasium.Env()
+    env.action_space = gymnasium.spaces.Box(-1, 1, (2,), np.float64)
+    policy = made_up_policy([[0.5]], [[0.5]], **fields)
+    agent, steps = Agent(policy, env), int(policy.steps[0])
+    np.testing.assert_array_equal([agent(np.array([0.5])) for _ in range(steps)], policy.signals[0, :steps])

@@ -89,7 +89,7 @@ def test_honest_functions_draw_no_warning():
     ],
 )
 def test_a_step_map_draws_a_warning(f):
-    with pytest.warns(ncp.NcpWarning, match=r"close to the identity.*step map.*\(f\(x, u\) - x\) / h"):
+    with pytest.warns(ncp.NcpWarning, match=r"close to the identity.*step map.*dt="):
         system = ncp.System(f, 2, UNIT)
     assert "step map" in diagnosed(system)[0].message
 
