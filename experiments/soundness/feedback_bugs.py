@@ -6,7 +6,7 @@ from unittest import mock
 
 import numpy as np
 
-from ncp_torch.certify.funnel import guarantee, integrator, knot, linearisation, step
+from ncp_torch.certify.funnel import guarantee, integrator, knot, linearisation, step, step_control
 from ncp_torch.certify.funnel.ellipsotope import Ellipsotope
 from ncp_torch.certify.intervals.interval import Interval
 from ncp_torch.policy import funnels
@@ -99,7 +99,7 @@ BUGS = {
     "linearisation remainder": ("quadratic", lambda: mock.patch.object(step, "SetLinearisation", _WithoutRemainder)),
     "chord's sag": ("rippled", lambda: _around(linearisation, "curve", _straight)),
     "truncation term": ("spinning", lambda: mock.patch.object(step, "truncation_error", _no_truncation)),
-    "Picard test": ("turning", lambda: _around(integrator, "advance", _every_guess_holds)),
+    "Picard test": ("turning", lambda: _around(step_control, "advance", _every_guess_holds)),
     "generators in the landing norm": ("saturating", lambda: _around(Ellipsotope, "norm_bound", _ellipsoid_norm)),
     "check of a landing in cells": ("gapped", _landing_anywhere),
     "edges between cells": ("hurried", _without_edges),

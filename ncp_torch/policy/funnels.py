@@ -54,7 +54,10 @@ class Funnels(Rows):
 
 @dataclass(frozen=True, eq=False)
 class CoreLevels:
-    """Nested balls of the regulator's norm, largest first. Each lands in a later one, and the last in itself."""
+    """Nested balls of the regulator's norm, largest first. Each lands in a later one, and the last in itself.
+
+    A parked core has one level, which lands in cells.
+    """
 
     levels: Floats
     funnels: Funnels
@@ -82,13 +85,21 @@ def successors(index: CellIndex, funnels: Funnels, misreading: Floats) -> tuple[
 
 
 class LandingGraph:
-    """Levels lead to later levels, and cells to the core or to cells of lower rank, so every path ends."""
+    """Levels lead to later levels, and cells to the core or to cells of lower rank, so every path ends.
+
+    It ends in the `final` nodes: the last level and, if that lands in cells, every cell that can follow it.
+    """
 
     def __init__(
         self, data: ProblemData, core: CoreLevels, cells: Funnels, ranks: Ints, index: CellIndex, misreading: Floats
     ) -> None:
         self.data, self.core, self.nodes, self.ranks = data, core, core.funnels.join(cells), ranks
         self.source, self.target = successors(index, cells, misreading)
+        followers = np.zeros(len(cells), bool)
+        followers[successors(index, core.funnels, misreading)[1]] = True
+        while len(fresh := self.target[followers[self.source] & ~followers[self.target]]):
+            followers[fresh] = True
+        self.final = np.r_[len(core.levels) - 1, len(core.levels) + np.flatnonzero(followers)]
 
     def _longest(self, own: Floats, last: float, extend: Callable[[Floats, Floats, Floats], Floats]) -> Floats:
         """Per level and then per cell: `extend(own value, duration, the greatest value where it lands)`."""
@@ -110,7 +121,7 @@ class LandingGraph:
         """For starts in each level, and in each cell: when every |wrap(x - x*)| is within `tolerance` for good."""
         outside = ~np.all(self.nodes.reach <= tolerance, axis=-1)
         own = (outside * self.nodes.stretch_ends).max(-1) * self.data.dt
-        last = math.inf if outside[len(self.core.levels) - 1].any() else 0.0
+        last = math.inf if outside[self.final].any() else 0.0
         times = self._longest(own, last, lambda own, duration, onward: np.where(onward > 0, duration + onward, own))
         levels, cells = np.split(times * (1 + 2.0**-30), [len(self.core.levels)])
         return levels, cells
@@ -118,7 +129,7 @@ class LandingGraph:
     @property
     def offset(self) -> float:
         """A bound on the norm once the last level is reached."""
-        return float(self.data.metric.box_length(self.core.funnels.reach[-1].astype(np.float64)).max())
+        return float(self.data.metric.box_length(self.nodes.reach[self.final].astype(np.float64)).max())
 
     def envelope(self, floors: Floats) -> Callable[[float], float]:
         """The gain for a rate. `floors` bounds the norm of a start from below, per level and then per cell."""

@@ -59,7 +59,7 @@ class ProblemData:
     def __post_init__(self) -> None:
         check_policy_size(len(self.x_star), len(self.u_star))
         if self.regulator is not None:
-            check_feedback_size(len(self.u_star))
+            check_feedback_size(len(self.u_star), self.parameters)
 
     @property
     def required_regulator(self) -> Regulator:

@@ -133,7 +133,7 @@ def require_feedback_possible(system: System, settings: Settings) -> None:
             "Feedback is proved from the equations, got a black box. Write f in torch as an ncp.System, or drop "
             "feedback=True."
         )
-    check_feedback_size(system.input_dim)
+    check_feedback_size(system.input_dim, system.parameters)
     for name, choice in METHODS["default"].items():
         if (given := getattr(settings, name)) != choice:
             raise InputError(

@@ -22,7 +22,7 @@ from ncp_torch.systems.graph import Graph
 
 # Stored claims are loosened by this share, so that they are proved again where libraries round differently.
 SPARE = 2.0**-20
-_NUMBERS_AT_ONCE = 2**23
+_NUMBERS_AT_ONCE, _LANES_AT_ONCE = 2**23, 2**17
 _LEVELS = 64
 # A set this many times wider than the region and the core is not coming back.
 _HOPELESS = 1e3
@@ -121,9 +121,8 @@ class FunnelCertifier:
     @staticmethod
     def of(graph: Graph, spec: Specification) -> FunnelCertifier:
         data = spec.data
-        return FunnelCertifier(
-            FunnelIntegrator(graph, data.chart, data.inputs, data.dt, spec.disturbance, spec.misreading), spec
-        )
+        plant = graph, data.chart, data.inputs, data.dt, spec.disturbance, spec.misreading
+        return FunnelCertifier(FunnelIntegrator(*plant, spec.free_space, data.parameter_pieces), spec)
 
     def tubes(self, cells: CellTable, steps: Ints, until_core: bool = False) -> Tubes:
         """Each cell's first `steps` knots or, if asked, only those up to its first landing in the core."""
@@ -153,6 +152,7 @@ class FunnelCertifier:
     def prove(self, cells: CellTable, steps: Ints, core: CoreLevels, spare: float = 0.0) -> Funnels:
         """The funnels of any number of cells, in bounded memory. A landing in cells is yet to be checked."""
         batch = max(_NUMBERS_AT_ONCE // cells.signals.shape[1] // cells.centers.shape[1], 1)
+        batch = min(batch, _LANES_AT_ONCE // len(self.integrator.pieces))
         order, parts = np.argsort(steps, kind="stable"), []
         for rows in np.array_split(order, len(order) // batch + 1):
             tubes = self.tubes(cells[rows], steps[rows])
@@ -164,6 +164,8 @@ class FunnelCertifier:
         """The funnel of each ball under the core's signal, played `repeats` times."""
         data, regulator = self.spec.data, self.regulator
         steps = regulator.repeats * data.default_steps
+        if regulator.parked:
+            return self._parked_funnels(levels, np.full(len(levels), steps))
         tubes = ball_tubes(self.integrator, data.u_star, [regulator], levels[None], np.array([steps]))
         # At each switch on the way, the look-up has to pick the core again.
         norms = tubes.core_norm[:, data.default_steps - 1 :: data.default_steps] * (1 + spare)
@@ -172,9 +174,21 @@ class FunnelCertifier:
             np.full(len(levels), steps), np.where((norms <= self.inner).all(-1) & (level >= 0), level, NOWHERE)
         )
 
+    def _parked_funnels(self, levels: Floats, steps: Ints) -> Funnels:
+        """A parked core need not shrink. It is enclosed from a box about it, and has to land in cells."""
+        data, regulator, dim = self.spec.data, self.regulator, len(self.spec.data.x_star)
+        centers, law = np.tile(data.x_star, (len(levels), 1)), np.r_[data.u_star, data.x_star, regulator.gains.ravel()]
+        radii = self.spec.padded(centers, np.array([regulator.extent(data.chart, level) for level in levels]))
+        shapes, laws = np.zeros((len(levels), dim, dim)), np.tile(law, (len(levels), 1))
+        knots = self.integrator.run(centers, radii, shapes, lambda _: laws, steps, regulator.weight)
+        return Tubes.of(knots, data.chart, len(levels), int(steps[0])).funnels(steps, np.full(len(levels), IN_CELLS))
+
     def core(self) -> CoreLevels | None:
         """Levels from the whole core down to where rounding or uncertainty stops them; None if it does not hold."""
         top = self.outer * (1 + SPARE)
+        if self.regulator.parked:
+            funnels = loosened(self.prove_levels(np.array([top])))
+            return CoreLevels(np.array([top]), funnels) if funnels.level[0] == IN_CELLS else None
         # Halving first finds about how far down the balls still shrink.
         coarse = top * 2.0 ** -np.arange(_LEVELS)
         steps = np.array([self.spec.data.default_steps])

@@ -18,6 +18,21 @@ _LEAST_UNIT = 0.1
 
 
 @dataclass(frozen=True)
+class Piece:
+    """A box of constant parameters. It has no coordinates if the plant has none."""
+
+    center: Vector
+    radii: Vector
+
+    @staticmethod
+    def variables(count: int) -> Piece:
+        return Piece(expr.vector("parameter", count), expr.vector("spread", count))
+
+    def entries(self) -> Vector:
+        return self.center + self.radii
+
+
+@dataclass(frozen=True)
 class Ellipsotope:
     """All points `center + generators @ s + e`, with s in the unit cube and e in the ellipsoid of `shape`.
 
@@ -39,7 +54,7 @@ class Ellipsotope:
     @functools.cached_property
     def deviations(self) -> Vector:
         """The ellipsoid's half-widths."""
-        return [sqrt(row[i]) for i, row in enumerate(self.shape)]
+        return [ZERO if row[i] is ZERO else sqrt(row[i]) for i, row in enumerate(self.shape)]
 
     @functools.cached_property
     def extent(self) -> Vector:
@@ -102,6 +117,13 @@ class Ellipsotope:
         """The first coordinates, with the first generators."""
         generators, shape = [row[:columns] for row in self.generators[:rows]], [row[:rows] for row in self.shape[:rows]]
         return Ellipsotope(self.center[:rows], generators, shape)
+
+    def with_parameters(self, piece: Piece, first: int) -> Ellipsotope:
+        """With a row for each parameter. Their generators are the columns from `first` on."""
+        count, columns = len(piece.center), range(len(self.generators[0]))
+        generators = [[r if j == first + i else ZERO for j in columns] for i, r in enumerate(piece.radii)]
+        shape = [row + [ZERO] * count for row in self.shape] + [[ZERO] * (len(self.center) + count)] * count
+        return Ellipsotope(self.center + piece.center, self.generators + generators, shape) if count else self
 
     def norm_bound(self, weight: Matrix, origin: Vector) -> Expr:
         """A bound on `|weight (x - origin)|_2` over the set that visits no corner."""

@@ -31,6 +31,10 @@ def lands_in(covered: CoveredSet, landings: Boxes) -> Mask:
         return covered.holds(landings, metric.ceiling(landings.centers, landings.radii))
 
 
+def core_lands(covered: CoveredSet, core: CoreLevels) -> bool:
+    return bool(lands_in(covered, core.funnels.landings[core.funnels.level == IN_CELLS]).all())
+
+
 def ranks_of(spec: Specification, cells: CellTable, funnels: Funnels) -> Ints:
     """1 for a cell that lands in the core, else 1 more than the greatest rank where it lands. 0 if it has none."""
     ranks = (funnels.level >= 0).astype(np.int64)
@@ -67,7 +71,12 @@ def certified_policy(
 ) -> Policy:
     """The policy of ranked cells, at that one of the `rates` whose envelope is tightest."""
     spec = certifier.spec
-    graph = landing_graph(spec, core, cells, funnels, ranks)
+    graph, covered = landing_graph(spec, core, cells, funnels, ranks), CoveredSet.under(spec, cells.boxes)
+    if not core_lands(covered, core):
+        raise NotCertifiedError(
+            "Nothing is certified: no linear law holds this plant at x*, so the states about x* need signals that keep "
+            "them in the target, and some have none. Widen the target, or allow more time or less uncertainty."
+        )
     gain_at = graph.envelope(certifier.floors(core, cells))
     gains = np.array([gain_at(rate) for rate in rates]) * (1 + SPARE)
     best = int(np.argmin(np.log(gains * _SHRINK) ** 2 / rates))
@@ -82,7 +91,7 @@ def certified_policy(
         float(rates[best]),
         float(gains[best]),
         graph.offset * (1 + SPARE),
-        CoveredSet.under(spec, cells.boxes).coverage(),
+        covered.coverage(),
         int(ranks.max()),
         certifier.assumptions,
         disturbance,
@@ -101,22 +110,27 @@ def disproved_funnels(policy: Policy, certifier: FunnelCertifier) -> list[str]:
 
     if not core.levels[0] >= certifier.outer:
         findings.add(f"core: its first level, {core.levels[0]:.9g}, does not hold every state that is read as in it.")
-    if not np.all(spec.data.epsilon >= (half_widths := certifier.regulator.half_widths)):
+    if not np.all(spec.data.epsilon >= (half_widths := certifier.regulator.extent(spec.data.chart))):
         findings.add(f"core: claims to lie within {show(spec.data.epsilon)} of x*, proved {show(half_widths)}.")
     levels = certifier.prove_levels(core.levels)
     if not (holds := _implies(levels, core.funnels)).all():
-        row = int(holds.argmin())
-        findings.add(f"core: level {row}, the ball of radius {core.levels[row]:.6g}, is not proved to do as it claims.")
+        row, clear = int(holds.argmin()), " within the constraints" * bool(spec.free_space)
+        findings.add(
+            f"core: level {row}, the ball of radius {core.levels[row]:.6g}, is not proved to do as it claims{clear}."
+        )
 
     proved = certifier.prove(cells, claimed.steps, core)
     bounded = np.asarray(np.isfinite(proved.reach).all((1, 2)))
-    findings.check("funnel", bounded, lambda i: "has no bound: its flow is lost, or an angle may pass its seam")
+    cause = "it may break a constraint, " * bool(spec.free_space) + "its flow is lost, or an angle may pass its seam"
+    findings.check("funnel", bounded, lambda i: f"has no bound: {cause}")
     findings.check("funnel", _within(proved, claimed) | ~bounded, lambda i: "may leave the bounds that it claims")
     findings.check("landing", (proved.level >= claimed.level) | ~bounded, lambda i: "may miss its level of the core")
 
     index = CellIndex(cells.centers, cells.radii, spec.data.chart)
     covered, in_cells = CoveredSet.under(spec, cells.boxes), claimed.level == IN_CELLS
     findings.check("landing", ~in_cells | lands_in(covered, claimed.landings), lambda i: "may land off the table")
+    if not core_lands(covered, core):
+        findings.add("landing: the parked core may drift off the table.")
     source, target = successors(index, claimed, spec.misreading)
     descends = np.bincount(source[ranks[target] >= ranks[source]], minlength=len(cells)) == 0
     findings.check("rank", descends, lambda i: f"has rank {ranks[i]}, but may land in a cell whose rank is no lower")

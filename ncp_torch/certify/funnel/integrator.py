@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -9,28 +10,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from ncp_torch.arrays import ROUNDING, TINY, Floats, Ints, Mask
-from ncp_torch.certify.enclosure.step_control import GRAIN
-from ncp_torch.certify.funnel.ellipsotope import Ellipsotope
+from ncp_torch.certify.constraints import FreeSpace
+from ncp_torch.certify.funnel.ellipsotope import Ellipsotope, Piece
 from ncp_torch.certify.funnel.knot import Knot, nearest_image, with_input
-from ncp_torch.certify.funnel.step import advance
+from ncp_torch.certify.funnel.step_control import LONGEST_SHARE, StepControl, sub_step, whole_step
 from ncp_torch.certify.intervals.interval import Interval
-from ncp_torch.certify.intervals.pieces import has_branches
 from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.geometry.chart import Chart
 from ncp_torch.geometry.region import Box
 from ncp_torch.symbolic import expr
-from ncp_torch.symbolic.expr import Expr, Vector, less, maximum, minimum, where
+from ncp_torch.symbolic.expr import Vector, maximum, minimum, where
 from ncp_torch.symbolic.program import Program
 from ncp_torch.systems.graph import Graph
 
-#: Sub-steps are at most this share of a knot.
-LONGEST_SHARE = 2.0**-4
-# They are whole multiples of this share, so that they add up to the knot exactly.
-_TICK = 2.0**-30
-_LEAST_SHARE = 2.0**-12
 _ATTEMPTS_PER_KNOT = 4096
-# The truncation that a knot may add, against the set's size.
-_TRUNCATION = 0.002
 
 
 @dataclass(frozen=True)
@@ -47,58 +40,54 @@ class FunnelIntegrator:
     """The programs that start, step and measure the sets, over one table with a column per lane."""
 
     def __init__(
-        self, graph: Graph, chart: Chart, inputs: Box, dt: float, disturbance: Floats, misreading: Floats
+        self,
+        graph: Graph,
+        chart: Chart,
+        inputs: Box,
+        dt: float,
+        disturbance: Floats,
+        misreading: Floats,
+        free_space: FreeSpace | None = None,
+        pieces: Boxes | None = None,
     ) -> None:
-        dim, width = len(graph.states), len(graph.inputs)
+        """`pieces` cover the parameters. Each start is followed once for each."""
+        dim, width, count = len(graph.states), len(graph.inputs), len(graph.parameters)
         self.chart, self.misreading = chart, misreading
-        joint = Ellipsotope.variables(dim + width, dim + width)
+        self.pieces = Boxes(np.zeros((1, 0)), np.zeros((1, 0))) if pieces is None else pieces
+        if self.pieces.lower.shape[1] != count or graph.step not in (None, dt):
+            raise ValueError(f"Expected pieces of {count} parameters, and the step of a map as dt.")
+        # The generators are those of the cell, of the parameters, and of the knot's inputs.
+        kept, columns = dim + count, dim + count + width
+        joint, self.piece = Ellipsotope.variables(dim + width, columns), Piece.variables(count)
         self.knot, self.weight = Knot.variables(dim, width), expr.matrix("weight", dim, dim)
         self.left, self.share, retried = map(expr.variable, ("left", "share", "retried"))
         lowest, highest, scatter = (expr.vector(name, dim) for name in ("lowest", "highest", "scatter"))
         names = [*joint.entries(), self.left, *lowest, *highest, *scatter, self.share, retried]
-        names += self.knot.entries() + expr.flat(self.weight)
+        names += self.knot.entries() + expr.flat(self.weight) + self.piece.entries()
         self.row = {name: index for index, name in enumerate(names)}
 
         # The last knot's input generators join the ellipsoid, which frees their columns.
-        self.states = states = joint.leading(dim, dim)
-        spent = [[row[column] for row in joint.generators[:dim]] for column in range(dim, dim + width)]
-        ended = joint.leading(dim, dim + width)
+        self.states = states = joint.leading(dim, kept)
+        spent = [[row[column] for row in joint.generators[:dim]] for column in range(kept, columns)]
+        ended, center = joint.leading(dim, columns), joint.center[:dim]
         started, unwrapped = with_input(
             states.plus(spent, states.units(ended.extent, self.weight)), self.knot, inputs, chart.period, misreading
         )
         unswept = [expr.lift(end) for end in (math.inf, -math.inf) for _ in range(dim)]
         self._begin = Program(names, [*started.entries(), where(unwrapped, 1, math.nan), *unswept])
 
-        share = minimum(self.share, self.left)
-        h, center = share * dt, joint.center[:dim]
-        velocity = graph(center, joint.center[dim:])
-        pivot = [c + h * 0.5 * v for c, v in zip(center, velocity, strict=True)]
-        motion = [
-            h * (abs(v) * 0.52 + s * 1.2) + (abs(c) + r) * (8 * ROUNDING)
-            for c, r, v, s in zip(center, joint.extent, velocity, scatter, strict=False)
-        ]
-        grain = [s * (dt * GRAIN) for s in scatter] if has_branches(graph.outputs) else None
-        step = advance(graph, joint, h, pivot, motion, grain, disturbance, self.weight)
-        scales = [r + h * 0.1 * speed.magnitude for r, speed in zip(joint.extent, step.speeds, strict=False)]
-        if grain is not None:
-            # Across a jump the remainder is large, and truncation need only be small beside it.
-            scales = [r + e * (10 * dt) for r, e in zip(scales, step.remainder, strict=True)]
-        coarse = maximum(*(e / r for e, r in zip(step.truncation, scales, strict=True))) / (share * _TRUNCATION)
-        accepted = step.holds * less(coarse, 16)
-        halve = where(step.holds, less(1, coarse), retried)
-        longer = where(
-            accepted * less(coarse, 0.04) * (1 - retried), minimum(self.share * 2, LONGEST_SHARE), self.share
-        )
-        next_share = where(halve, Expr("floor", share * (0.5 / _TICK)) * _TICK, longer)
-        swept = [minimum(old, side.low) for old, side in zip(lowest, step.swept, strict=True)]
-        swept += [maximum(old, side.high) for old, side in zip(highest, step.swept, strict=True)]
-        after = [*step.moved.entries(), self.left - share, *swept]
-        kept = [where(accepted, new, old) for new, old in zip(after, names, strict=False)]
-        place = self.row[self.left]
-        kept[place] = where(less(_LEAST_SHARE, next_share), kept[place], math.nan)
-        spreads = [maximum(speed.high - v, v - speed.low) for speed, v in zip(step.speeds, velocity, strict=True)]
-        control = [*(where(less(s, math.inf), s, 0) for s in spreads), next_share, (1 - step.holds) * (1 - retried)]
-        self._attempt = Program(names, kept + control)
+        if graph.step is None:
+            control = StepControl(self.left, self.share, retried, scatter)
+            attempt = sub_step(graph, joint, self.piece, control, dt, disturbance, self.weight, free_space)
+        else:
+            attempt = whole_step(graph, joint, self.piece, disturbance, self.weight, free_space)
+        sides = [attempt.step.domain.forms[x].bounds for x in graph.states]
+        swept = [minimum(old, side.low) for old, side in zip(lowest, sides, strict=True)]
+        swept += [maximum(old, side.high) for old, side in zip(highest, sides, strict=True)]
+        after = [*attempt.step.moved.entries(), self.left - attempt.share, *swept]
+        taken = [where(attempt.accepted, new, old) for new, old in zip(after, names, strict=False)]
+        taken[self.row[self.left]] = where(attempt.hopeful, taken[self.row[self.left]], math.nan)
+        self._attempt = Program(names, taken + attempt.control)
 
         box = [Interval.around(c, r) for c, r in zip(ended.center, ended.extent, strict=True)]
         faces = [*lowest, *highest, *(side.low for side in box), *(side.high for side in box)]
@@ -106,6 +95,12 @@ class FunnelIntegrator:
         slip = expr.matvec(expr.magnitudes(self.weight), list(ROUNDING * np.abs(chart.origin) * (chart.period > 0)))
         norm = ended.norm_bound(self.weight, nearest_image(center, chart)) + expr.add_up(slip)
         self._readout = Program(names, [*faces, norm])
+
+    def over(self, pieces: Boxes) -> FunnelIntegrator:
+        """The same programs, for other pieces of the parameters."""
+        other = copy.copy(self)
+        other.pieces = pieces
+        return other
 
     def _rows(self, names: Vector) -> list[int]:
         return [self.row[name] for name in names]
@@ -124,29 +119,35 @@ class FunnelIntegrator:
 
         The caller may mark lanes in `stopped` between knots. A lane's results do not depend on the others.
         """
-        (count, dim), states = centers.shape, self.states
-        table = np.zeros((len(self.row), count))
-        table[self._rows(states.center)] = centers.T
-        table[self._rows([row[i] for i, row in enumerate(states.generators)])] = radii.T
-        table[self._rows(expr.flat(states.shape))] = (shapes + TINY * TINY * np.eye(dim)).reshape(count, dim * dim).T
-        table[self._rows(expr.flat(self.weight))] = weights.reshape(-1, dim * dim).T
+        (count, dim), states, each = centers.shape, self.states, len(self.pieces)
+        table = np.zeros((len(self.row), count, each))
+        table[self._rows(states.center)] = centers.T[..., None]
+        table[self._rows([row[i] for i, row in enumerate(states.generators)])] = radii.T[..., None]
+        shapes = (shapes + TINY * TINY * np.eye(dim)).reshape(count, dim * dim)
+        table[self._rows(expr.flat(states.shape))] = shapes.T[..., None]
+        table[self._rows(expr.flat(self.weight))] = weights.reshape(-1, dim * dim).T[..., None]
+        table[self._rows(self.piece.entries())] = np.hstack([self.pieces.centers, self.pieces.radii]).T[:, None]
         table[self.row[self.share]] = LONGEST_SHARE
-        left, alive, law = table[self.row[self.left]], np.arange(count), self._rows(self.knot.entries())
-        results = np.empty((4 * dim + 1, count))
+        alive, law, results = np.arange(count), self._rows(self.knot.entries()), np.empty((4 * dim + 1, count, each))
+        # The programs see a column for each start and piece.
+        columns, flat_results = table.reshape(len(table), -1), results.reshape(len(results), -1)
+        left, places = columns[self.row[self.left]], np.arange(count * each).reshape(count, each)
         for knot in range(steps.max(initial=0)):
             alive = alive[steps[alive] > knot]
             alive = alive if stopped is None else alive[~stopped[alive]]
             if not len(alive):
                 return
-            table[law] = knots(knot).T
-            self._begin.run(table, table, alive)
-            lanes = alive
+            table[law] = knots(knot).T[..., None]
+            self._begin.run(columns, columns, lanes := places[alive].ravel())
             for _ in range(_ATTEMPTS_PER_KNOT):
                 if not len(lanes := lanes[left[lanes] > 0]):
                     break
-                self._attempt.run(table, table, lanes)
-            alive = alive[left[alive] == 0]
-            self._readout.run(table, results, alive)
-            alive = alive[np.isfinite(results[:, alive]).all(0)]
-            lowest, highest, lower, upper = np.split(results[:-1, alive].T, 4, axis=1)
-            yield Reached(alive, Boxes(lowest, highest), Boxes(lower, upper), results[-1, alive])
+                self._attempt.run(columns, columns, lanes)
+            alive = alive[(left[places[alive]] == 0).all(-1)]
+            self._readout.run(columns, flat_results, places[alive].ravel())
+            alive = alive[np.isfinite(results[:, alive]).all((0, 2))]
+            least, most = results[:, alive].min(-1).T, results[:, alive].max(-1).T
+            (lowest, _, lower, _), (_, highest, _, upper) = (
+                np.split(part[:, :-1], 4, axis=1) for part in (least, most)
+            )
+            yield Reached(alive, Boxes(lowest, highest), Boxes(lower, upper), most[:, -1])

@@ -1,11 +1,11 @@
-"""One validated sub-step of the joint set of states and held inputs, as expressions."""
+"""One validated sub-step of the joint set of states and held inputs, or one step of a map, as expressions."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
 from ncp_torch.arrays import ROUNDING, TINY, Floats
-from ncp_torch.certify.funnel.ellipsotope import Ellipsotope
+from ncp_torch.certify.funnel.ellipsotope import Ellipsotope, Piece
 from ncp_torch.certify.funnel.linearisation import SetLinearisation
 from ncp_torch.certify.intervals.interval import Interval
 from ncp_torch.certify.taylor import HUGE, accumulated, most_damped, plus, plus_identity, series, truncation_error
@@ -16,11 +16,11 @@ from ncp_torch.systems.graph import Graph
 
 @dataclass(frozen=True)
 class Step:
-    """Where `holds` is 1, every solution stays in the box `swept` and ends in `moved`. The rest is for step control."""
+    """Where `holds` is 1, every solution stays in `domain` and ends in `moved`. The rest is for step control."""
 
     holds: Expr
     moved: Ellipsotope
-    swept: list[Interval]
+    domain: SetLinearisation
     speeds: list[Interval]
     remainder: Vector
     truncation: Vector
@@ -29,6 +29,7 @@ class Step:
 def advance(
     graph: Graph,
     joint: Ellipsotope,
+    piece: Piece,
     h: Expr,
     pivot: Vector,
     motion: Vector,
@@ -44,10 +45,10 @@ def advance(
     center, held, extent = joint.center[:dim], joint.center[dim:], joint.extent
 
     # 1. On the guessed domain, f is within its forms' errors of an affine function, and x' lies in `speeds`.
-    domain = SetLinearisation(graph.states + graph.inputs, pivot + held, joint, motion + [ZERO] * width)
-    forms = domain(graph.outputs)
+    domain = domain_of(graph, joint, piece, pivot, motion)
+    forms = domain(graph.plant)
     if grain is not None:
-        forms = most_damped(forms, domain.tilted(graph.outputs, grain + [ZERO] * width))
+        forms = most_damped(forms, domain.tilted(graph.plant, grain + [ZERO] * (len(domain.radii) - dim)))
     slopes = [form.slopes for form in forms]
     jacobian = [row[:dim] for row in slopes]
     size_j = expr.magnitudes(jacobian)
@@ -61,7 +62,7 @@ def advance(
         reached = Interval.point(c) - Interval.point(z) + Interval(ZERO, h * (1 + ROUNDING)) * speed
         holds = holds * less(reached.magnitude, room)
 
-    # 3. So x' = drift + [J B] ((x, u) - center) + w throughout. `noise` bounds w, and pays for rounding below.
+    # 3. So x' = drift + [J B P] ((x, u, p) - center) + w throughout. `noise` bounds w, and pays for rounding below.
     back = [c - z for c, z in zip(center, pivot, strict=True)]
     drift = [form.value + dot(row, back) for form, row in zip(forms, jacobian, strict=True)]
     noise = [
@@ -71,8 +72,8 @@ def advance(
 
     # 4. A Taylor polynomial of the linear part moves the set. The inputs stay.
     integral = series(jacobian, h)
-    transition = plus_identity(matmul(integral, slopes) + [[ZERO] * (dim + width)] * width)
-    moved = joint.mapped(transition, plus(center, matvec(integral, drift)) + held)
+    transition = plus_identity(matmul(integral, slopes) + [[ZERO] * len(domain.radii)] * width)
+    moved = domain.reach.mapped(transition, plus(center, matvec(integral, drift)) + held)
 
     # 5. All the rest is a box of fresh error, which joins the ellipsoid.
     cuts = truncation_error(size_j, h, top_speed)
@@ -80,13 +81,34 @@ def advance(
         (e + cut + (abs(c) + r) * ROUNDING) * (1 + ROUNDING) + TINY
         for e, cut, c, r in zip(accumulated(size_j, h, noise), cuts, center, extent, strict=False)
     ]
-    segments = [[e if i == j else ZERO for j in range(dim + width)] for i, e in enumerate(fresh)]
-    swept = [Interval.around(z, radius) for z, radius in zip(pivot, domain.radii, strict=False)]
-    return Step(
-        holds,
-        moved.plus(segments, joint.units(domain.radii[:dim], weight)),
-        swept,
-        speeds,
-        [form.error for form in forms],
-        cuts,
-    )
+    return Step(holds, _with_error(moved, fresh, domain, weight), domain, speeds, [form.error for form in forms], cuts)
+
+
+def iterate(graph: Graph, joint: Ellipsotope, piece: Piece, disturbance: Floats, weight: Matrix) -> Step:
+    """One step of a map. Its `domain` is the set that it starts from."""
+    dim, width = len(graph.states), len(graph.inputs)
+    domain = domain_of(graph, joint, piece, joint.center[:dim], [ZERO] * dim)
+    forms = domain(graph.plant)
+    slopes, errors = [form.slopes for form in forms], [form.error for form in forms]
+    # A form's interval is NaN where f may be undefined, and NaN fails every comparison.
+    factors = [*domain.radii, *(domain.range(form).magnitude for form in forms), *errors]
+    holds = less(add_up(factors + expr.flat(expr.magnitudes(slopes))), HUGE)
+    held = plus_identity([[ZERO] * len(domain.radii)] * (dim + width))[dim:]
+    moved = domain.reach.mapped(slopes + held, [form.value for form in forms] + joint.center[dim:])
+    fresh = [
+        (form.error + w + (abs(form.value) + domain.swing(form)) * ROUNDING) * (1 + ROUNDING) + TINY
+        for form, w in zip(forms, disturbance, strict=True)
+    ]
+    return Step(holds, _with_error(moved, fresh, domain, weight), domain, [], errors, [])
+
+
+def domain_of(graph: Graph, joint: Ellipsotope, piece: Piece, pivot: Vector, motion: Vector) -> SetLinearisation:
+    """The set of states, inputs and parameters, with the states moved to `pivot +- motion`."""
+    dim = len(pivot)
+    names, whole = graph.states + graph.inputs + graph.parameters, joint.with_parameters(piece, dim)
+    return SetLinearisation(names, pivot + whole.center[dim:], whole, motion + [ZERO] * (len(names) - dim))
+
+
+def _with_error(moved: Ellipsotope, fresh: Vector, domain: SetLinearisation, weight: Matrix) -> Ellipsotope:
+    segments = [[e if i == j else ZERO for j in range(len(moved.center))] for i, e in enumerate(fresh)]
+    return moved.plus(segments, domain.reach.units(domain.radii[: len(fresh)], weight))

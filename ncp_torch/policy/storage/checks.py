@@ -78,7 +78,7 @@ def checked_contents(
     _check_shapes(full, data, sum(map(torch.numel, tensors.values())))
     _check_values(tensors, *full["signals"].shape[:2])
     if feedback:
-        for holds, rule in funnel_rules(tensors):
+        for holds, rule in funnel_rules(tensors, data):
             _require(holds, rule)
         check_seams(tensors, data, certificate.measurement_error)
     if lengths is not None:

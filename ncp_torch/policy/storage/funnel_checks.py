@@ -34,7 +34,7 @@ def funnel_shapes(tensors: Mapping[str, Tensor], cells: int, dim: int) -> dict[s
     return shapes
 
 
-def funnel_rules(tensors: Mapping[str, Tensor]) -> list[tuple[Tensor, str]]:
+def funnel_rules(tensors: Mapping[str, Tensor], data: ProblemData) -> list[tuple[Tensor, str]]:
     """Where each rule holds, and its words."""
     levels, landed, next_levels = tensors["core_levels"], tensors["landing_levels"], tensors["core_landing_levels"]
     last = len(levels) - 1
@@ -48,7 +48,9 @@ def funnel_rules(tensors: Mapping[str, Tensor]) -> list[tuple[Tensor, str]]:
         ),
         ((landed >= IN_CELLS) & (landed <= last), f"landing_levels must be {IN_CELLS} to {last}"),
         ((levels > torch.cat([levels[1:], levels.new_zeros(1)])) & (levels <= LARGEST), "core_levels must fall"),
-        ((next_levels >= later) & (next_levels <= last), "each level of the core must land in a later one"),
+        ((next_levels == IN_CELLS) & (last == 0), "a parked core must have one level, which lands in cells")
+        if data.required_regulator.parked
+        else ((next_levels >= later) & (next_levels <= last), "each level of the core must land in a later one"),
     ]
 
 
@@ -59,7 +61,8 @@ def _are_boxes(lower: Tensor, upper: Tensor) -> Tensor:
 def check_seams(tensors: Mapping[str, Tensor], data: ProblemData, measurement_error: Any) -> None:
     """The cells, and the landings that are looked for among them, must fold into a bounded number of pieces."""
     centers, radii = tensors["centers"], tensors["radii"]
-    lower, upper = tensors["landings"][tensors["landing_levels"] == IN_CELLS].unbind(1)
+    landings = [tensors[f"{of}landings"][tensors[f"{of}landing_levels"] == IN_CELLS] for of in ("", "core_")]
+    lower, upper = torch.cat(landings).unbind(1)
     margin = data.misreading(np.zeros_like(data.x_star) + (measurement_error or 0)) + 4 * data.chart.seam
     pieces = centers.new_ones(len(centers) + len(lower))
     for axis, period in data.periods.items():

@@ -11,9 +11,9 @@ from torchdiffeq import odeint
 
 from ncp_torch.arrays import Floats, Ints
 from ncp_torch.certify.funnel.ellipsotope import Ellipsotope
-from ncp_torch.certify.funnel.integrator import LONGEST_SHARE
 from ncp_torch.certify.funnel.knot import Knot, nearest_image, with_input
 from ncp_torch.certify.funnel.linearisation import SetLinearisation
+from ncp_torch.certify.funnel.step_control import LONGEST_SHARE
 from ncp_torch.certify.intervals.pieces import has_pieces
 from ncp_torch.certify.taylor import plus, plus_identity
 from ncp_torch.search.funnel.approximate import flow_integral, unrounded
