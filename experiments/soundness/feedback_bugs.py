@@ -11,7 +11,7 @@ from ncp_torch.certify.funnel.ellipsotope import Ellipsotope
 from ncp_torch.certify.intervals.interval import Interval
 from ncp_torch.policy import funnels
 from ncp_torch.symbolic.expr import ONE, ZERO, add_up
-from ncp_torch.synthesis.funnel import signals
+from ncp_torch.synthesis.funnel import landings
 
 
 def _around(owner, name, wrong):
@@ -76,7 +76,7 @@ def _landing_anywhere():
     def finite(covered, landings):
         return np.isfinite(landings.radii).all(-1)
 
-    with mock.patch.object(guarantee, "lands_in", finite), mock.patch.object(signals, "lands_in", finite):
+    with mock.patch.object(guarantee, "lands_in", finite), mock.patch.object(landings, "lands_in", finite):
         yield
 
 

@@ -11,19 +11,18 @@ import numpy as np
 
 from ncp_torch.arrays import Floats
 from ncp_torch.certify.funnel.integrator import FunnelIntegrator
-from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.policy.problem_data import ProblemData
 from ncp_torch.search.funnel.lanes import Paths
 from ncp_torch.search.funnel.model import SearchModel, Tuning
-from ncp_torch.search.funnel.nominal import NominalPlanner
+from ncp_torch.search.funnel.nominal import planner_for
+from ncp_torch.search.funnel.parking import Parking
+from ncp_torch.search.funnel.pieces import telling_pieces
 from ncp_torch.search.funnel.regulators import Candidate, LinearModel, best_core
+from ncp_torch.search.funnel.survey import STARTS, Survey
 from ncp_torch.symbolic import expr
-from ncp_torch.symbolic.derivatives import jacobian
 from ncp_torch.symbolic.program import Program
-from ncp_torch.systems.graph import Graph
-from ncp_torch.systems.system import System, scattered
 
-_STARTS, _FRESH = 16, 3
+_FRESH = 3
 # The first horizon, in time constants of the linear loop. It doubles while that brings more starts home.
 _TIME_CONSTANTS, _DOUBLINGS, _SPARE_TIME = 4, 7, 1.6
 _KNOTS, MOST_KNOTS, _MOST_HALVINGS = 100, 1000, 7
@@ -33,6 +32,8 @@ _GROWTH, _TURN = 0.17, 0.35
 _SWING = 0.4
 # Few loops run faster than 100 Hz, so a knot is shorter than this only if it has to be several times shorter.
 _PRACTICAL_DT = 0.01
+# Where signals relay, the core is designed as for a region of this share of a stride.
+_RELAY_EXTENT = 0.5
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,8 @@ class _Pilot:
     @property
     def roomy_model(self) -> SearchModel:
         """With time to spare, for harder starts than these and for a funnel to narrow after its centre has arrived."""
+        if self.model.tuning.relay:
+            return self.model
         tuning, latest = self.model.tuning, self.arrivals[np.isfinite(self.arrivals)].max(initial=0)
         knots = min(max(tuning.knots, math.ceil(_SPARE_TIME * latest)), MOST_KNOTS)
         # A state that has to swing far beyond the region, as a speed in a swing-up, must not be priced by it.
@@ -62,39 +65,37 @@ class _Pilot:
 
 
 class Designer:
-    """`linear` is None where no regulator can hold x*."""
+    """`linear` is None where no regulator can hold x*. The core is then parked, if there is a target."""
 
-    def __init__(self, system: System, graph: Graph, region: Boxes, seed: int) -> None:
-        self.system, self.graph, self.seed = system, graph, seed
-        dim, hull = system.state_dim, region.hull()
-        # Half of the starts lie towards corners, which are usually the hardest.
-        shares, boxes = scattered(_STARTS, dim), region[np.arange(_STARTS) % len(region)]
-        shares = np.where(np.arange(_STARTS)[:, None] % 2, shares, 0.02 + 0.96 * shares.round())
-        self.starts = boxes.lower + shares * (boxes.upper - boxes.lower)
-        names = graph.states + graph.inputs
-        points = np.column_stack([np.vstack([system.x_star, self.starts]), np.tile(system.u_star, (_STARTS + 1, 1))])
-        slopes = Program(names, expr.flat(jacobian(graph.outputs, names)))(points.T).T.reshape(-1, dim, len(names))
-        slopes = np.nan_to_num(slopes, nan=0, posinf=0, neginf=0)
-        self.poles = np.linalg.eigvals(slopes[:, :, :dim])
-        extent = np.maximum(hull.upper - system.x_star, system.x_star - hull.lower)[0]
-        self.linear = LinearModel.of(system, slopes[0], extent)
+    def __init__(self, survey: Survey, seed: int) -> None:
+        self.survey, self.system, self.graph, self.seed = survey, survey.system, survey.graph, seed
+        self.poles, extent = np.linalg.eigvals(survey.slopes[:, :, : self.system.state_dim]), survey.extent.copy()
+        if (routing := survey.routing) and routing.stride < math.inf:
+            axes = routing.guide.axes
+            extent[axes] = np.minimum(extent[axes], _RELAY_EXTENT * routing.stride * routing.guide.widths)
+        self.linear = LinearModel.of(self.system, survey.slopes[0], extent)
 
     def design(
         self,
         data_for: Callable[[float, Candidate], ProblemData],
         integrator_for: Callable[[float], FunnelIntegrator],
-        misreading: Floats,
         dt: float | None,
         rate: float | None,
         horizon: float | None,
     ) -> SearchModel | None:
         """None if no core can be proved. `dt`, `rate` and `horizon` are what the user gave."""
+        pace = np.maximum(self.poles.real, np.abs(self.poles.imag)).max(-1)
+        longest = min(_GROWTH / max(pace[0], np.quantile(pace, 0.8), 1e-300), (horizon or math.inf) / 4)
         if (linear := self.linear) is None:
-            return None
+            if (parking := Parking.of(self.survey)) is None:
+                return None
+            return self._parked(parking, data_for(dt or _practical(min(parking.dt, longest)), parking.core), horizon)
 
         @functools.cache
         def core_for(step: float) -> Candidate | None:
-            return best_core(integrator_for(step), self.system, linear, step, misreading, rate)
+            integrator, system = integrator_for(step), self.system
+            telling = telling_pieces(self.graph, system.x_star, system.u_star, integrator.pieces)
+            return best_core(integrator, telling, system, linear, step, rate)
 
         def pilot(span: float, longest: float) -> _Pilot | None:
             steps = [dt] if dt else [(step := _practical(min(longest, span / _KNOTS))), _rounded(step / 4)]
@@ -103,8 +104,6 @@ class Designer:
                     return self._pilot(linear, data_for(step, core), core, span)
             return None
 
-        pace = np.maximum(self.poles.real, np.abs(self.poles.imag)).max(-1)
-        longest = min(_GROWTH / max(pace[0], np.quantile(pace, 0.8), 1e-300), (horizon or math.inf) / 4)
         best = self._longest_useful(functools.partial(pilot, longest=longest), max(linear.rate, rate or 0))
         if best is not None and horizon and horizon > best.span:
             best = pilot(horizon, longest) or best
@@ -120,11 +119,21 @@ class Designer:
 
     def tune(self, data: ProblemData) -> SearchModel | None:
         """For a policy whose core and dt are settled."""
+        if data.required_regulator.parked:
+            return self._parked(parking, data, None) if (parking := Parking.of(self.survey)) else None
         if (linear := self.linear) is None:
             return None
         core = linear.judged(data.required_regulator, data.dt)
         best = self._longest_useful(functools.partial(self._pilot, linear, data, core), linear.rate)
         return None if best is None else best.roomy_model
+
+    def _parked(self, parking: Parking, data: ProblemData, horizon: float | None) -> SearchModel | None:
+        if parking.routing.stride < math.inf:
+            span = min(parking.routing.stride / (0.9 * parking.pace), horizon or math.inf, MOST_KNOTS * data.dt)
+            parking = replace(parking, routing=replace(parking.routing, stride=0.9 * parking.pace * span))
+            return self._model(parking, data, parking.core, span)
+        best = self._longest_useful(functools.partial(self._pilot, parking, data, parking.core), parking.rate)
+        return None if best is None else best.model
 
     def _longest_useful(self, pilot: Callable[[float], _Pilot | None], rate: float) -> _Pilot | None:
         best, idle = None, 0
@@ -139,18 +148,23 @@ class Designer:
                 break
         return best
 
-    def _pilot(self, linear: LinearModel, data: ProblemData, core: Candidate, horizon: float) -> _Pilot:
-        stiffness = np.quantile(np.abs(self.poles).max(-1), 0.9) * data.dt
-        halvings = int(np.clip(np.ceil(np.log2(max(stiffness, 1.0))), 0, _MOST_HALVINGS))
+    def _model(self, units: LinearModel | Parking, data: ProblemData, core: Candidate, horizon: float) -> SearchModel:
+        stiffness, survey = np.quantile(np.abs(self.poles).max(-1), 0.9) * data.dt, self.survey
+        halvings = 0 if data.discrete else int(np.clip(np.ceil(np.log2(max(stiffness, 1.0))), 0, _MOST_HALVINGS))
         knots = int(np.clip(math.ceil(horizon / data.dt), 16, MOST_KNOTS))
-        model = SearchModel(self.graph, data, Tuning(linear.scale, linear.authority, halvings, knots, core.rate))
-        planner, rng = NominalPlanner(model), np.random.default_rng(self.seed)
+        routing = units.routing if isinstance(units, Parking) else survey.routing
+        tuning = Tuning(units.scale, units.authority, halvings, knots, core.rate, routing)
+        return SearchModel(self.graph, data, tuning, survey.free_space)
+
+    def _pilot(self, units: LinearModel | Parking, data: ProblemData, core: Candidate, horizon: float) -> _Pilot:
+        model, starts = self._model(units, data, core, horizon), self.survey.starts
+        planner, rng, knots = planner_for(model), np.random.default_rng(self.seed), model.tuning.knots
         paths = planner.cheapest(
-            planner(self.starts, [planner.core_laws(_STARTS, knots)], _FRESH, rng, lambda: False), _STARTS
+            planner(starts, [planner.core_laws(STARTS, knots)], _FRESH, rng, lambda: False), STARTS
         )
         # A few misses are more often bad luck than too short a horizon.
-        if 0 < len(missed := np.flatnonzero(planner.arrivals(paths) > knots)) <= _STARTS // 2:
-            tried = planner(self.starts[missed], [], 4 * _STARTS // len(missed), rng, lambda: False)
+        if 0 < len(missed := np.flatnonzero(planner.arrivals(paths) > knots)) <= STARTS // 2:
+            tried = planner(starts[missed], [], 4 * STARTS // len(missed), rng, lambda: False)
             paths[missed] = planner.cheapest(tried, len(missed))
         arrivals = planner.arrivals(paths)
         return _Pilot(model, paths, np.where(arrivals <= knots, arrivals, np.inf))

@@ -38,6 +38,7 @@ class Paths(_Lanes):
     inputs: Floats  # (T, m, n)
     cost: Floats
     steps: Ints
+    goals: Floats  # (T + 1, d, n), for paths that follow a route; else (T + 1, 0, n)
 
     @property
     def ends(self) -> Floats:

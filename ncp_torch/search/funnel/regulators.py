@@ -13,6 +13,7 @@ from ncp_torch.arrays import Floats
 from ncp_torch.certify.funnel.certifier import ball_tubes
 from ncp_torch.certify.funnel.integrator import FunnelIntegrator
 from ncp_torch.errors import InputError
+from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.geometry.norm import Norm
 from ncp_torch.policy.regulator import Regulator
 from ncp_torch.systems.system import System
@@ -34,6 +35,7 @@ class LinearModel:
     scale: Floats
     authority: Floats
     rate: float  # of the slowest mode under the regulator with unit costs
+    discrete: bool = False  # if so, one Euler step of this model is the plant's
 
     @staticmethod
     def of(system: System, jacobian: Floats, extent: Floats) -> LinearModel | None:
@@ -54,7 +56,8 @@ class LinearModel:
             if not poles.real.max() < -1e-7 * np.abs(poles).max():
                 return None
             authority = np.where(room > 0, room, np.maximum(inputs.upper - inputs.lower, 1e-30))
-            model = LinearModel(a, b, scale, authority, -poles.real.max())
+            rate = min(-poles.real.max(), 0.5 / system.dt if system.dt else np.inf)
+            model = LinearModel(a, b, scale, authority, rate, system.dt is not None)
             times = np.geomspace(0.1 / np.abs(poles).max(), 3 / model.rate, 32)
             responses = scipy.linalg.expm(times[:, None, None] * closed) * (extent / scale)
             swings = np.maximum(np.linalg.norm(responses, axis=-1).max(0) * scale / extent, 1)
@@ -65,6 +68,8 @@ class LinearModel:
     def held(self, dt: float) -> tuple[Floats, Floats]:
         """The model over one held input."""
         dim, width = self.b.shape
+        if self.discrete:
+            return np.eye(dim) + dt * self.a, dt * self.b
         whole = scipy.linalg.expm(dt * np.block([[self.a, self.b], [np.zeros((width, dim + width))]]))
         return whole[:dim, :dim], whole[:dim, dim:]
 
@@ -117,9 +122,12 @@ def _repeatable(
 
 
 def best_core(
-    integrator: FunnelIntegrator, system: System, model: LinearModel, dt: float, error: Floats, rate: float | None
+    integrator: FunnelIntegrator, telling: Boxes, system: System, model: LinearModel, dt: float, rate: float | None
 ) -> Candidate | None:
-    """The best candidate, at the largest level that its signal is proved to shrink. None if there is no such level."""
+    """The best candidate, at the largest level that its signal is proved to shrink. None if there is no such level.
+
+    Candidates are compared on the `telling` pieces of the parameters alone.
+    """
     degrees = [(rate or 0) * 1.05 + degree * model.rate for degree in _DEGREES]
     candidates = []
     for degree, price in itertools.product(degrees, _PRICES):
@@ -128,11 +136,11 @@ def best_core(
     if not candidates:
         return None
     regulators, steps = [c.regulator for c in candidates], np.array([c.steps for c in candidates])
-    doubts = np.array([[regulator.doubt(error)] for regulator in regulators])
+    doubts = np.array([[regulator.doubt(integrator.misreading)] for regulator in regulators])
     tops = np.array([[min(float(regulator.box_norm(model.scale)), 8.0)] for regulator in regulators])
     for sweep in range(_SWEEPS):
         levels = tops * 2.0 ** -((np.arange(_LEVELS) + sweep * _LEVELS) / _PER_OCTAVE)
-        norms = ball_tubes(integrator, system.u_star, regulators, levels, steps).core_norm
+        norms = ball_tubes(integrator.over(telling), system.u_star, regulators, levels, steps).core_norm
         landed = norms[np.arange(levels.size), np.repeat(steps, _LEVELS) - 1].reshape(levels.shape) + 2 * doubts
         for share in (0.8, 0.97):
             proved = np.where(landed <= share * levels, levels - 1.01 * doubts, 0).max(-1)

@@ -11,14 +11,16 @@ from torch import Tensor, nn
 
 from ncp_torch.arrays import Floats, Ints
 from ncp_torch.search.funnel.lanes import Laws
-from ncp_torch.search.funnel.objective import LOST, FunnelObjective
+from ncp_torch.search.funnel.objective import LOST, MARGIN, FunnelObjective
 
 PARAMETERS = ("signals", "gains", "radii")
 # Corrections to the knots and gains are linear between points this many knots apart.
 _SPACING = 2
 _STEP, _SIGNAL_UNIT, _CAUTION = 0.15, 0.3, 0.7
-# The objective is a little more hopeful than the certifier, so it sees cells this much larger and wants this slack.
-_INFLATION, _MARGIN = 1.02, 0.05
+# The objective is a little more hopeful than the certifier, so it sees cells this much larger.
+_INFLATION = 1.02
+# The loss rises by this much as the user's cost rises by its own size.
+_COST_PRICE = 30.0
 # Cells grow until the barrier rises by this much for each unit of the logarithm of their size. It starts at 2.
 _STEEPNESS = 16.0
 # Training may lengthen a signal by this factor.
@@ -43,8 +45,10 @@ def optimizer_for(parameters: Mapping[str, nn.Parameter]) -> torch.optim.Optimiz
 class FunnelTraining:
     """One batch of cells. The parameters are corrections to `laws`, and the logarithms of the shares."""
 
-    def __init__(self, objective: FunnelObjective, centers: Floats, radii: Floats, laws: Laws, steps: Ints) -> None:
-        self.objective, self.steps = objective, steps.copy()
+    def __init__(
+        self, objective: FunnelObjective, centers: Floats, radii: Floats, laws: Laws, steps: Ints, aims: Floats
+    ) -> None:
+        self.objective, self.steps, self.aims = objective, steps.copy(), aims
         self.longest = np.minimum(np.ceil(_LENGTHENING * steps).astype(np.int64), len(laws.signals))
         knots, self.boldness = int(self.longest.max()), torch.ones(len(steps), dtype=torch.float64)
         self.centers, self.radii = torch.tensor(centers.T), torch.tensor(radii.T) * _INFLATION
@@ -69,9 +73,12 @@ class FunnelTraining:
     def _evaluate(self, values: list[Tensor], rows: Ints) -> tuple[Tensor, Tensor]:
         """The slack of some cells, and the loss that training lowers."""
         radii = self.radii[:, rows] * values[2][:, rows].exp()
-        slack, barrier = self.objective(self.centers[:, rows], radii, *self._laws(values, rows), self.steps[rows])
-        loss = barrier + 3 * nn.functional.softplus(_MARGIN + 0.1 - slack, beta=5)
-        return slack.detach().nan_to_num(-50, -50, -50).clamp(min=-50), loss
+        laws = self._laws(values, rows)
+        found = self.objective(self.centers[:, rows], radii, *laws, self.steps[rows], self.aims[:, rows])
+        loss = found.barrier + 3 * nn.functional.softplus(MARGIN + 0.1 - found.landing, beta=5)
+        if self.objective.model.cost:
+            loss = loss + _COST_PRICE * found.cost / (found.cost.detach().abs() + 1)
+        return found.slack.detach().nan_to_num(-50, -50, -50).clamp(min=-50), loss
 
     @torch.enable_grad()
     def run(
@@ -95,7 +102,7 @@ class FunnelTraining:
             optimizer.zero_grad()
             slack, loss = self._evaluate([*values], rows)
             volume = sizes.detach()[:, rows].sum(0)
-            score = volume + 10 * (slack - _MARGIN).clamp(max=0)
+            score = volume + 10 * (slack - MARGIN).clamp(max=0)
             better = (score > best_score[rows]).numpy()
             best_score[rows[better]], best_slack[rows[better]] = score[better], slack[better]
             for kept, value in zip(best, values, strict=True):
@@ -149,10 +156,10 @@ class FunnelTraining:
         self.boldness[rows] = (self.boldness[rows] * torch.where(lost, _CAUTION, 1.03)).clamp(max=1)
         for old, value in zip(before, values, strict=False):
             value.copy_(old + self.boldness * (value - old))
-        room = torch.minimum(3 * (slack - _MARGIN), (_STEEPNESS / steepness.clamp(min=1)).log()).clamp(-1, 1)
+        room = torch.minimum(3 * (slack - MARGIN), (_STEEPNESS / steepness.clamp(min=1)).log()).clamp(-1, 1)
         sizes[:, rows] += step * room * (sizes[:, rows] < 0)
         # A funnel that is far from lost, and still too wide at its end, needs time and not a smaller cell.
-        late = rows[(~lost & (slack < 4 * _MARGIN) & (steepness < 0.75 * _STEEPNESS)).numpy()]
+        late = rows[(~lost & (slack < 4 * MARGIN) & (steepness < 0.75 * _STEEPNESS)).numpy()]
         self.steps[late] = np.minimum(np.ceil(1.05 * self.steps[late]), self.longest[late])
         back = rows[lost.numpy()]
         sizes.clamp_(max=0)

@@ -49,7 +49,9 @@ class FunnelAlgorithm(Algorithm[Outcome]):
     def __init__(self, setup: Setup, settings: Settings, kept: Policy | None = None) -> None:
         super().__init__(setup.problem, settings)
         self.spec, self.data, self.rates = setup.problem.spec, setup.problem.data, setup.rates
-        self.model = SearchModel(setup.problem.system.graph(), self.data, setup.tuning)
+        self.model = SearchModel(
+            setup.problem.system.graph(), self.data, setup.tuning, self.spec.free_space, setup.problem.cost
+        )
         with self.timed("certify"):
             self.certifier = FunnelCertifier.of(self.model.graph, self.spec)
             self.core = proved_core(self.certifier)

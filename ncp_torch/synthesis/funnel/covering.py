@@ -2,28 +2,36 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 
 import numpy as np
 
 from ncp_torch.arrays import Floats, Ints, Mask
+from ncp_torch.certify.constraints import FreeSpace
 from ncp_torch.certify.funnel.guarantee import ranks_of
 from ncp_torch.certify.invariance.covered_set import CoveredSet
 from ncp_torch.certify.specification import BALL_MARGIN
-from ncp_torch.geometry.grid import leftover, snap_outward
+from ncp_torch.geometry.boxes import Boxes
+from ncp_torch.geometry.grid import leftover, snap_outward, without
+from ncp_torch.geometry.region import Box
 from ncp_torch.policy.cells import CellTable
-from ncp_torch.policy.funnels import NOWHERE, Funnels
+from ncp_torch.policy.funnels import IN_CELLS, NOWHERE, Funnels
 from ncp_torch.policy.policy import Policy
 from ncp_torch.settings import Settings
 from ncp_torch.synthesis.algorithm import Worker
+from ncp_torch.synthesis.funnel import effort
 from ncp_torch.synthesis.funnel.base import FunnelAlgorithm, Setup
 from ncp_torch.synthesis.funnel.frontier import OpenCells, Outcome, ProvedCells, Trouble
+from ncp_torch.synthesis.funnel.landings import landed
 from ncp_torch.synthesis.funnel.shortfall import shortfall
-from ncp_torch.synthesis.funnel.signals import landed
+from ncp_torch.synthesis.funnel.signals import SignalSearch
 from ncp_torch.synthesis.funnel.splitting import hopeless, pieces_of
 
 # The certifier sees a trained signal that seems to serve this share of its cell: it is often the tighter of the two.
 _PROMISING = 0.2
+# Rounds after which cells that still have no path show that full coverage is out of reach.
+_PATIENCE = 16
 
 
 class FunnelCovering(FunnelAlgorithm):
@@ -31,24 +39,88 @@ class FunnelCovering(FunnelAlgorithm):
 
     def __init__(self, setup: Setup, settings: Settings, kept: Policy | None = None) -> None:
         super().__init__(setup, settings, kept)
-        frontier, boxes = self.frontier, snap_outward(self.spec.readings, self.lattice)
+        frontier, spec, whole = self.frontier, self.spec, snap_outward(self.spec.readings, self.lattice)
+        boxes = spec.free_space.filled(whole, self.lattice, spec.measurement_error)
+        self.volume = float((boxes if spec.free_space else spec.readings).volumes.sum())
+        self.clipped = bool(len(without(whole, boxes)))
+        #: Where a parked core drifts to. The cells here have to keep the state in the target.
+        self.holding = self._holding_box()
+        boxes = Boxes.join(without(boxes, self.holding), self.holding)
         if kept is not None:
             boxes = leftover(boxes, frontier.proved.table.boxes, self.lattice)
-        frontier.open = OpenCells.of(boxes[self.spec.matters(boxes, BALL_MARGIN)])
-        self.volume = float(self.spec.readings.volumes.sum())
+        frontier.open = OpenCells.of(boxes[spec.matters(boxes, BALL_MARGIN)])
+
+    def _holding_box(self) -> Boxes:
+        landings = self.core.funnels.landings[self.core.funnels.level == IN_CELLS]
+        boxes = landings.grow(0.02 * landings.radii + 2 * self.spec.misreading).clip(self.data.chart.window)
+        return snap_outward(boxes, self.lattice)
+
+    def _holds(self, cells: OpenCells) -> Mask:
+        return cells.boxes.within(self.holding) if len(self.holding) else np.zeros(len(cells), bool)
+
+    @functools.cached_property
+    def _holding_signals(self) -> SignalSearch:
+        """A search that takes the target for one more constraint."""
+        data, kept = self.data, self.data.constraints
+        limits = kept.allowed(data.chart).clip(Boxes.inside(data.x_star[None], self._tolerance[None]))
+        constraints = dataclasses.replace(kept, keep_in=Box(limits.lower[0], limits.upper[0]))
+        model = dataclasses.replace(
+            self.model, free_space=FreeSpace(constraints, data.chart, self.spec.constraint), cost=None
+        )
+        return SignalSearch(model, self.certifier, self.knots, self.timed)
+
+    @property
+    def _tolerance(self) -> Floats:
+        return (
+            np.full_like(self.data.x_star, np.inf) if (tolerance := self.data.target_tolerance) is None else tolerance
+        )
+
+    def _served(self) -> Boxes:
+        """The cells that are proved, or that only wait to be relayed."""
+        cells = self.frontier.open
+        return Boxes.join(
+            self.frontier.proved.table.boxes, cells.boxes[(cells.tried_at >= 0) & bool(self.model.tuning.relay)]
+        )
 
     def plan_round(self, most: int) -> Ints:
         """Inner cells go first, and last those that only wait for others to land in."""
-        frontier, cells = self.frontier, self.frontier.open
+        frontier, served, size = self.frontier, self._served(), self.round_size(most)
         self._covered = functools.cache(self._landing_ground)
-        frontier.history.append(float(frontier.proved.table.boxes.volumes.sum()))
+        frontier.history.append(float(served.volumes.sum()))
+        if self._holds(frontier.lost).any():
+            return np.zeros(0, np.int64)
+        if len(rows := np.flatnonzero(self._holds(frontier.open))):
+            return rows[:size]
+        self._give_up_edge(served)
+        cells, routing = frontier.open, self.model.tuning.routing
         offsets = self.data.chart.wrap(cells.boxes.centers - self.data.x_star)
         distances = np.linalg.norm(offsets / self.model.tuning.scale, axis=-1)
-        for ready in (cells.tried_at < 0, cells.tried_at < len(frontier.proved)):
-            if len(rows := np.flatnonzero(ready)):
-                return np.sort(rows[np.lexsort((distances[rows], cells.setbacks[rows]))[: self.round_size(most)]])
+        distances = routing.guide.lengths(cells.boxes.centers) if routing else distances
+        small = effort.small(cells.boxes, served) & bool(self.spec.free_space)
+        untried, waiting = self._ready(distances, small, size)
+        if len(rows := np.r_[untried, waiting] if self.model.tuning.relay or not len(untried) else untried):
+            return np.sort(rows)
         # Every cell waits for another. Splitting the innermost may give the others somewhere to land.
-        return np.sort(np.argsort(distances, kind="stable")[: min(max(len(cells) // 4, 2), self.round_size(most))])
+        count = max(len(cells) // (32 if self.model.tuning.relay else 4), 2)
+        return np.sort(np.argsort(distances, kind="stable")[: min(count, size)])
+
+    def _ready(self, distances: Floats, small: Mask, size: int) -> tuple[Ints, Ints]:
+        """The first cells that need a search, and the first that have new cells to land in."""
+        cells = self.frontier.open
+        untried = np.lexsort((distances, cells.setbacks, small))
+        waiting = np.argsort(distances, kind="stable") if self.model.tuning.relay else untried
+        renewed = (cells.tried_at >= 0) & (cells.tried_at < len(self.frontier.proved))
+        return untried[cells.tried_at[untried] < 0][:size], waiting[renewed[waiting]][:size]
+
+    def _give_up_edge(self, served: Boxes) -> None:
+        """Only once full coverage is out of reach."""
+        frontier, cells = self.frontier, self.frontier.open
+        untried = (cells.tried_at < 0) & (cells.trouble != Trouble.TOO_LONG)
+        hopeless = (cells.trouble == Trouble.NO_PATH).any() and len(frontier.history) > _PATIENCE
+        partial = self.spec.free_space and (self.clipped or len(frontier.lost) or hopeless)
+        if partial and effort.spent(cells.boxes[untried], served, frontier.history):
+            frontier.lost = frontier.lost.join(cells[untried].replace(trouble=np.full(untried.sum(), Trouble.AT_EDGE)))
+            frontier.open = cells[~untried]
 
     def _landing_ground(self) -> CoveredSet | None:
         """The proved cells that leave room for one more signal in a chain."""
@@ -58,25 +130,32 @@ class FunnelCovering(FunnelAlgorithm):
         ranks = ranks_of(self.spec, proved.table, proved.funnels)
         return CoveredSet.under(self.spec, proved.table.boxes[(ranks > 0) & (ranks < self.settings.hops)])
 
-    def _landed(self, table: CellTable, in_cells: bool) -> tuple[Funnels, Mask]:
+    def _landed(self, table: CellTable, in_cells: bool, holding: bool) -> tuple[Funnels, Mask]:
+        covered = self._covered if in_cells and not holding else lambda: None
         with self.timed("certify"):
-            return landed(
-                self.certifier, self.core, table, self.problem.knots, self._covered if in_cells else lambda: None
-            )
+            funnels, waits = landed(self.certifier, self.core, table, self.problem.knots, covered, self.model.tuning)
+        if holding:
+            funnels.level[~np.all(funnels.reach <= self._tolerance, axis=(1, 2))] = NOWHERE
+        return funnels, waits & (not holding)
 
     def search(self, rows: Ints, worker: Worker) -> Outcome:
-        cells, known = self.frontier.open[rows], self.frontier.proved
-        table, waiting = self.inherited(cells), cells.tried_at >= 0
-        funnels, _ = self._landed(table, bool(waiting.any()))
+        cells, known, relay = self.frontier.open[rows], self.frontier.proved, bool(self.model.tuning.relay)
+        table, waiting, holding = self.inherited(cells), cells.tried_at >= 0, bool(self._holds(cells).all())
+        signals = self._holding_signals if holding else self.signals
+        funnels, waits = self._landed(table, bool(waiting.any()) or relay, holding)
+        if relay:
+            # A signal that has waited in vain is not worth inheriting.
+            waiting |= waits & (cells.trouble != Trouble.TOO_LONG)
+            cells.trouble[waiting] = Trouble.TOO_LONG
         self._drop_lingering(cells, table, funnels, np.flatnonzero(~waiting), worker)
         slacks: Floats = np.zeros(0)
         if len(rest := np.flatnonzero((funnels.level == NOWHERE) & ~waiting)):
-            guesses = [self.signals.neighbours(table[rest], known.table, known.funnels.steps)] if len(known) else []
-            found = self.signals(table[rest], cells.shares[rest], guesses, self.settings, worker)
+            guesses = [signals.neighbours(table[rest], known.table, known.funnels.steps)] if len(known) else []
+            found = signals(table[rest], cells.shares[rest], guesses, self.settings, worker)
             table[rest], cells.shares[rest], slacks = found.table, found.shares, found.slack
             cells.trouble[rest] = np.where(found.arrives, Trouble.TOO_WIDE, Trouble.NO_PATH)
             if len(tried := rest[found.arrives & (found.shares.prod(-1) > _PROMISING)]):
-                funnels[tried], too_long = self._landed(table[tried], True)
+                funnels[tried], too_long = self._landed(table[tried], True, holding)
                 cells.trouble[tried[too_long]] = Trouble.TOO_LONG
                 self._drop_lingering(cells, table, funnels, tried, worker)
         proved = funnels.level != NOWHERE
@@ -93,7 +172,7 @@ class FunnelCovering(FunnelAlgorithm):
             & (cells.setbacks[rows] < 2)
             & (funnels.steps[rows] > 2 * self.data.default_steps)
         ]
-        if len(rows) and not worker.expired():
+        if len(rows) and not worker.expired() and not self.certifier.regulator.parked and not self.model.tuning.relay:
             rows = rows[self.signals.lingering(table[rows], funnels.steps[rows], worker.rng)]
             funnels.level[rows], cells.trouble[rows] = NOWHERE, Trouble.TOO_LOOSE
 
@@ -105,8 +184,13 @@ class FunnelCovering(FunnelAlgorithm):
         # A signal that is too long waits for cells to land in, while their number grows.
         waits = (cells.trouble == Trouble.TOO_LONG) & (cells.tried_at < len(proved)) & (self.settings.hops > 1)
         typical = float(np.median(proved.table.boxes.volumes)) if len(proved) else 0.0
-        lost = ~waits & hopeless(cells, typical, self.lattice)
-        pieces = pieces_of(cells[~waits & ~lost], self.model.tuning.scale, self.volume, self.lattice)
+        # A cell with no path, beside one that has a path, lies on the edge of what can keep the constraints.
+        excused = (cells.trouble == Trouble.NO_PATH) & bool(self.spec.free_space) & ~self._holds(cells)
+        others = Boxes.join(self._served(), cells.boxes[cells.trouble != Trouble.NO_PATH])
+        excused[excused] = effort.bordering(cells.boxes[excused], others)
+        lost = ~waits & hopeless(cells.replace(setbacks=cells.setbacks * ~excused), typical, self.lattice)
+        split = ~waits & ~lost
+        pieces = pieces_of(cells[split], self.model.tuning.scale, self.volume, self.lattice, excused[split])
         waiting = cells[waits].replace(tried_at=np.full(waits.sum(), len(proved)))
         return waiting.join(pieces[self.spec.matters(pieces.boxes, BALL_MARGIN)]), cells[lost]
 

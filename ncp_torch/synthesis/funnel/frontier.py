@@ -21,6 +21,7 @@ class Trouble(enum.IntEnum):
     TOO_WIDE = 2  # one did, but not the whole cell's funnel
     TOO_LONG = 3  # the funnel does, but only after the horizon
     TOO_LOOSE = 4  # it does in time, but so long after the real loops that the settling time would mislead
+    AT_EDGE = 5  # it lies at the edge of the starts that can keep the constraints, and was not worth splitting
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from ncp_torch.settings import Settings
 from ncp_torch.synthesis.algorithm import Worker
 from ncp_torch.synthesis.funnel.base import FunnelAlgorithm, Setup
 from ncp_torch.synthesis.funnel.frontier import OpenCells, Outcome, ProvedCells
-from ncp_torch.synthesis.funnel.signals import landed
+from ncp_torch.synthesis.funnel.landings import landed
 from ncp_torch.synthesis.funnel.splitting import hopeless, pieces_of
 
 # When refining against the clock, each pass splits this many of the slowest cells at most.
@@ -37,8 +37,11 @@ class FunnelRefinement(FunnelAlgorithm):
         graph = landing_graph(
             self.spec, self.core, proved.table, proved.funnels, ranks_of(self.spec, proved.table, proved.funnels)
         )
-        tolerance = np.maximum(_SETTLED * self.data.epsilon, self.core.funnels.reach[-1].max(0))
+        tolerance = np.maximum(_SETTLED * self.data.epsilon, graph.nodes.reach[graph.final].max((0, 1)))
         self.level_times, self.cell_times = graph.settling_times(tolerance)
+        # The cells about a parked core have to stay in the target, and relayed ones cannot reach the core.
+        self.fixed = np.isin(np.arange(len(proved)) + len(self.core.levels), graph.final)
+        self.fixed |= (proved.funnels.level < 0) & bool(self.model.tuning.relay)
         if not len(frontier.open) and (self.against_clock or not frontier.passes):
             frontier.passes += 1
             self._open_slowest()
@@ -49,9 +52,8 @@ class FunnelRefinement(FunnelAlgorithm):
     def _open_slowest(self) -> None:
         proved = self.frontier.proved
         count = int(np.ceil(self.share * len(proved)))
-        rows = np.sort(
-            np.argsort(-self.cell_times, kind="stable")[: min(count, _TIMED_PASS if self.against_clock else count)]
-        )
+        rows = np.argsort(-self.cell_times, kind="stable")
+        rows = np.sort(rows[~self.fixed[rows]][: min(count, _TIMED_PASS if self.against_clock else count)])
         cells = OpenCells.of(proved.table.boxes[rows]).replace(lender=np.arange(len(rows)), replaces=rows)
         halves = pieces_of(cells[~hopeless(cells, 0.0, self.lattice)], self.model.tuning.scale, 0.0, self.lattice)
         self.frontier.reopen(halves, self.signals.continued(proved.table[rows], proved.funnels.steps[rows]))
@@ -67,7 +69,7 @@ class FunnelRefinement(FunnelAlgorithm):
         inherited = self.inherited(cells)
         table = inherited.join(self.signals(inherited, cells.shares, [], self.settings, worker).table)
         with self.timed("certify"):
-            funnels, _ = landed(self.certifier, self.core, table, self.problem.knots, lambda: None)
+            funnels, _ = landed(self.certifier, self.core, table, self.problem.knots, lambda: None, self.model.tuning)
         times = self._times(funnels).reshape(2, -1)
         best = ProvedCells(table, funnels)[times.argmin(0) * len(cells) + np.arange(len(cells))]
         slacks = self.cell_times[cells.replaces] - times.min(0)

@@ -17,9 +17,13 @@ def shortfall(problem: Problem, settings: Settings, tuning: Tuning, frontier: Fr
     data, failed = problem.data, frontier.lost.join(frontier.open)
     sentences = [f"The run stopped early: {reason}."] if reason else []
     resume = ", and resume from the checkpoint" * (settings.output is not None)
+    constrained = bool(data.constraints)
+    if constrained and not reason:
+        sentences.append("Starts on a wall cannot be proved, so cells keep a thin margin from the constraints.")
     causes = {
         Trouble.NO_PATH: (
-            f"no trajectory was found that reaches the core within {tuning.knots * data.dt:.3g} and the input bounds",
+            f"no trajectory was found that reaches the core within {tuning.knots * data.dt:.3g} and the input bounds"
+            + ", and keeps the constraints" * constrained,
             "Leave such states out of the region, widen the input bounds, or try a longer horizon and more restarts.",
         ),
         Trouble.TOO_WIDE: (
@@ -31,6 +35,10 @@ def shortfall(problem: Problem, settings: Settings, tuning: Tuning, frontier: Fr
             "Raise the horizon or leave it out" + (", or raise hops." if settings.hops < Settings.hops else "."),
         ),
         Trouble.TOO_LOOSE: ("a tighter funnel was being looked for", ""),
+        Trouble.AT_EDGE: (
+            "further splitting would have traced the edge of the starts that can keep the constraints",
+            "",
+        ),
         Trouble.NONE: ("the search had not ended", ""),
     }
     remedies = []

@@ -1,4 +1,4 @@
-"""Finding a signal for each cell of a batch, and putting it to the certifier."""
+"""Finding a signal for each cell of a batch."""
 
 from __future__ import annotations
 
@@ -10,15 +10,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ncp_torch.arrays import Floats, Ints, Mask
-from ncp_torch.certify.funnel.certifier import SPARE, FunnelCertifier, Tubes, loosened
-from ncp_torch.certify.funnel.guarantee import lands_in
-from ncp_torch.certify.invariance.covered_set import CoveredSet
-from ncp_torch.geometry.boxes import Boxes
+from ncp_torch.certify.funnel.certifier import FunnelCertifier
 from ncp_torch.policy.cells import CellTable
-from ncp_torch.policy.funnels import IN_CELLS, NOWHERE, CoreLevels, Funnels
 from ncp_torch.search.funnel.lanes import Laws, Paths
 from ncp_torch.search.funnel.model import SearchModel
-from ncp_torch.search.funnel.nominal import NominalPlanner
+from ncp_torch.search.funnel.nominal import planner_for
 from ncp_torch.search.funnel.objective import FunnelObjective
 from ncp_torch.search.funnel.training import FunnelTraining
 from ncp_torch.search.objective import lent
@@ -33,6 +29,8 @@ _FREE_LANES = 128
 _LAG, _CORNERS, _SETTLED = 1.55, 8, 0.03
 # Rival paths are compared at the first of these shares of the expected size at which one's funnel closes.
 _PROBED_SHARES, _DURATION_WEIGHT = 0.25 ** np.arange(1, 6) * 2, 3.0
+# A user's cost counts this much more than the plain one.
+_COST_WEIGHT = 30.0
 
 
 @dataclass(frozen=True)
@@ -56,7 +54,7 @@ class SignalSearch:
         timed: Callable[[str], AbstractContextManager[None]],
     ) -> None:
         self.data, self.tuning, self.timed, spec = model.data, model.tuning, timed, certifier.spec
-        self.planner, self.objective = NominalPlanner(model), FunnelObjective(model, spec.disturbance, spec.misreading)
+        self.planner, self.objective = planner_for(model), FunnelObjective(model, spec.disturbance, spec.misreading)
         self.knots = knots
 
     def core_table(self, centers: Floats, radii: Floats) -> CellTable:
@@ -94,7 +92,9 @@ class SignalSearch:
         if len(rows := np.flatnonzero(arrives)):
             with self.timed("optimise"), lent(worker.optimizer):
                 steps, untrained = self._steps(cells.radii[rows], arrivals[rows]), laws[rows]
-                training = FunnelTraining(self.objective, cells.centers[rows], cells.radii[rows], untrained, steps)
+                training = FunnelTraining(
+                    self.objective, cells.centers[rows], cells.radii[rows], untrained, steps, self._aims(paths[rows])
+                )
                 trained = training.run(
                     shares[rows],
                     worker.parameters,
@@ -116,7 +116,7 @@ class SignalSearch:
         The cheapest path is often one that saturates the inputs, and so leaves nothing for feedback.
         """
         count, arrivals = len(radii), self.planner.arrivals(paths)
-        best, costs = self.planner.cheapest(paths, count), np.log(paths.cost + 1e-9).reshape(-1, count)
+        best, costs = self.planner.cheapest(paths, count), self.planner.demerits(paths).reshape(-1, count)
         # Guesses that ended at the same optimum are judged once.
         repeated = np.triu(np.abs(costs.T[:, :, None] - costs.T[:, None]) < 0.02, 1).any(1).T
         arrives = (arrivals <= self.tuning.knots).reshape(-1, count) & ~repeated
@@ -125,18 +125,23 @@ class SignalSearch:
             return best
         tried, sizes = paths[lanes], radii[lanes % count]
         laws, steps = self.planner.optimiser.tracking(tried), self._steps(sizes, arrivals[lanes])
+        aims = self._aims(tried)
         scores, left = np.full(costs.size, np.inf), np.arange(len(lanes))
         for share in _PROBED_SHARES:
             scores[lanes[left]] = self.objective.untrained(
-                tried.states[0, :, left], share * sizes[left], laws[left], steps[left]
+                tried.states[0, :, left], share * sizes[left], laws[left], steps[left], aims[:, left]
             )
             if not len(left := left[np.isinf(scores.reshape(-1, count).min(0))[lanes[left] % count]]):
                 break
         scores[lanes] += _DURATION_WEIGHT * np.log(steps)
-        scores = scores.reshape(-1, count) + costs
+        scores = scores.reshape(-1, count) + costs * (_COST_WEIGHT if self.planner.model.cost else 1)
         rows = np.flatnonzero(np.isfinite(scores).any(0))
         best[rows] = paths[scores[:, rows].argmin(0) * count + rows]
         return best
+
+    def _aims(self, paths: Paths) -> Floats:
+        """(d, n): where the funnels should close."""
+        return np.where(self.planner.optimiser.relayed(paths), paths.ends, self.data.x_star[:, None])
 
     def lingering(self, cells: CellTable, steps: Ints, rng: np.random.Generator) -> Mask:
         """Funnels that settle long after simulated loops from a few of their cells' corners do."""
@@ -163,39 +168,3 @@ class SignalSearch:
 
 def table_knots(model: SearchModel) -> int:
     return model.tuning.knots + min(2 * model.data.default_steps, model.tuning.knots // 2)
-
-
-def landed(
-    certifier: FunnelCertifier,
-    core: CoreLevels,
-    table: CellTable,
-    horizon: int,
-    covered: Callable[[], CoveredSet | None],
-) -> tuple[Funnels, Mask]:
-    """Each signal up to its first landing in the core or, failing that, its smallest in the `covered` cells.
-
-    The second result marks the signals that reach the core, but only after `horizon` knots.
-    """
-    count, rows = len(table), np.arange(len(table))
-    tubes = certifier.tubes(table, np.full(count, table.signals.shape[1]), until_core=True)
-    levels = certifier.landing_levels(core, tubes.core_norm * (1 + SPARE))
-    knot = (levels >= 0).argmax(-1)
-    level = np.where((levels[rows, knot] >= 0) & (knot < horizon), levels[rows, knot], NOWHERE)
-    too_long = knot >= horizon
-    if len(rest := np.flatnonzero(level == NOWHERE)) and (ground := covered()) is not None:
-        sizes = _landing_sizes(tubes, rest, horizon, ground)
-        knot[rest], level[rest] = sizes.argmin(-1), np.where(np.isfinite(sizes).any(-1), IN_CELLS, NOWHERE)
-    funnels = loosened(tubes.funnels(knot + 1, level))
-    return funnels, too_long & (funnels.level == NOWHERE)
-
-
-def _landing_sizes(tubes: Tubes, rows: Ints, horizon: int, covered: CoveredSet) -> Floats:
-    """Per row and knot, the logarithm of the landing's volume where it lies in the cells, and infinity elsewhere."""
-    lower, upper = tubes.lower[rows, :horizon], tubes.upper[rows, :horizon]
-    sizes, bounded = np.full(lower.shape[:2], np.inf), np.isfinite(lower).all(-1)
-    boxes = Boxes(lower[bounded], upper[bounded])
-    widths = boxes.upper - boxes.lower
-    # With room for the loosening of what is stored, and for the tolerance of the index.
-    safe = lands_in(covered, boxes.grow(4 * SPARE * widths + 2.0**-30 * np.abs(covered.domain.radii)))
-    sizes[bounded] = np.where(safe, np.log(widths).sum(-1), np.inf)
-    return sizes

@@ -34,8 +34,10 @@ def hopeless(cells: OpenCells, typical_volume: float, lattice: Floats) -> Mask:
     return (cells.setbacks >= _SETBACKS) | (cells.boxes.volumes < _SLIVER * typical_volume) | thin
 
 
-def pieces_of(cells: OpenCells, scale: Floats, region_volume: float, lattice: Floats) -> OpenCells:
-    """Each piece keeps its parent's lender."""
+def pieces_of(
+    cells: OpenCells, scale: Floats, region_volume: float, lattice: Floats, excused: Mask | bool = False
+) -> OpenCells:
+    """Each piece keeps its parent's lender. An `excused` cell's split is no setback."""
     boxes, trained = cells.boxes, cells.trouble == Trouble.TOO_WIDE
     # Where training has nothing to say, the widest axis is halved.
     widths = boxes.radii / scale
@@ -44,6 +46,8 @@ def pieces_of(cells: OpenCells, scale: Floats, region_volume: float, lattice: Fl
     pieces, parent = split(boxes, parts, lattice)
     cost = np.select([cells.trouble == Trouble.NO_PATH, cells.trouble >= Trouble.TOO_LONG], [2, 1])
     cost = cost + 2 * (trained & (cells.shares.max(-1) < 0.01))
-    setbacks = np.where(cost > 0, cells.setbacks + cost * (boxes.volumes < _COARSE * region_volume), 0)
+    setbacks = np.where(
+        (cost > 0) & ~np.asarray(excused), cells.setbacks + cost * (boxes.volumes < _COARSE * region_volume), 0
+    )
     updated = cells.replace(shares=np.minimum(shares * parts, 1), setbacks=setbacks, tried_at=0 * setbacks - 1)
     return updated[parent].replace(lower=pieces.lower, upper=pieces.upper)
