@@ -14,16 +14,14 @@ from torch.utils._pytree import tree_leaves
 
 from ncp_torch.errors import UnsupportedDynamicsError
 
+OR_SIMULATE = " Or use certificate='lipschitz', which needs only simulations."
 _BRANCHLESS = "Write the branch with torch.where, torch.clamp or torch.maximum."
 _LOOKUPS = ("argmax", "argmin", "bucketize", "masked_scatter", "masked_select", "nonzero", "searchsorted")
 _LIBRARIES = tuple(Path(file).parent for file in (np.__file__, torch.__file__, Path(__file__).parent))
 
 
 def refusal(what: str, fix: str, place: str = "") -> UnsupportedDynamicsError:
-    return UnsupportedDynamicsError(
-        f"The enclosure certificate cannot bound {what}. {fix} "
-        f"Or use certificate='lipschitz', which needs only simulations.{place}"
-    )
+    return UnsupportedDynamicsError(f"The enclosure certificate cannot bound {what}. {fix}{OR_SIMULATE}{place}")
 
 
 def users_line() -> str:

@@ -12,7 +12,7 @@ from ncp_torch.symbolic.periodic import whole_turns
 from ncp_torch.symbolic.switches import JUMPS, branch
 
 _TURN = 2 * math.pi
-# Many sub-steps give a node ever more factors. Past this, the deeper terms are left as they are.
+# Many sub-steps give a node ever more factors. Past this, the rest are left as they are.
 _MOST_TERMS = 512
 
 
@@ -33,12 +33,14 @@ def _unwrapped(output: Expr, period: float) -> Expr:
             jumping.add(node)
     # A node can enter by several factors, and may change by whole periods over each.
     terms = [(output, Fraction(1))]
-    seen = set(terms)
-    for term in terms:
+    seen, waiting = set(terms), list(terms)
+    while waiting and len(terms) < _MOST_TERMS:
+        # Whole periods come with the large factors: the small ones have passed through a time step.
+        waiting.remove(term := max(waiting, key=lambda term: abs(term[1])))
         new = [part for part in dict.fromkeys(_parts(*term)) if part[0] in jumping and part not in seen]
-        if len(terms) < _MOST_TERMS:
-            seen.update(new)
-            terms += new
+        seen.update(new)
+        terms += new
+        waiting += new
     done: dict[tuple[Expr, Fraction], Expr] = {}
     for term in sorted(terms, key=lambda term: place[term[0]]):
         done[term] = _rebuilt(*term, [done.get(part, part[0]) for part in _parts(*term)], period)

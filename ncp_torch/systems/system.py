@@ -17,6 +17,7 @@ from ncp_torch.errors import InputError, InputTypeError, NcpError, NcpWarning, U
 from ncp_torch.geometry.chart import Chart
 from ncp_torch.geometry.metric import Metric
 from ncp_torch.geometry.region import Box
+from ncp_torch.symbolic.refusals import OR_SIMULATE
 from ncp_torch.systems.equilibrium import not_at_rest, undefined_parameters
 from ncp_torch.systems.graph import Field, Graph, nearest_turn
 from ncp_torch.systems.misreadings import gains_its_period, misreading, wrong_arguments
@@ -148,12 +149,14 @@ class System:
         inputs = u.expand(*x.shape[:-1], self.input_dim)
         if self.parameters is not None:
             given = torch.as_tensor(self.nominal_parameters if p is None else p, dtype=x.dtype, device=x.device)
-            if given.shape[-1:] != (self.parameters.dim,):
+            shape = (*x.shape[:-1], self.parameters.dim)
+            fits = all(size in (1, full) for size, full in zip(given.shape[::-1], shape[::-1], strict=False))
+            if given.shape[-1:] != shape[-1:] or given.ndim > len(shape) or not fits:
                 raise InputError(
-                    f"p must have {self.parameters.dim} entries on its last axis, got shape {tuple(given.shape)}. "
-                    "Give one for each range of parameters."
+                    f"p must have shape {shape[-1:]}, or {shape} with a row for each state, got shape "
+                    f"{tuple(given.shape)}. Give a value for each range of parameters."
                 )
-            inputs = torch.cat([inputs.to(x.dtype), given.expand(*x.shape[:-1], -1)], dim=-1)
+            inputs = torch.cat([inputs.to(x.dtype), given.expand(shape)], dim=-1)
         elif p is not None:
             raise InputError(f"{self.name} has no parameters, got some. Declare them: System(..., parameters=Box).")
         return self.joined(x, inputs)
@@ -222,8 +225,6 @@ class System:
 
     def path_assumptions(self, substeps: int) -> tuple[str, str]:
         """What has to be taken on trust about those paths: at their states, and between them."""
-        if self.discrete:
-            return "The rounding of f's own code is negligible.", "A map has no states between its samples."
         accuracy = f"RK4 with {substeps} steps a knot errs by at most twice its distance from RK4 with {substeps // 2}."
         return accuracy, "Between two simulated states, a trajectory is at most twice as long as the straight line."
 
@@ -252,10 +253,16 @@ class System:
 
     def graph(self) -> Graph:
         """The dynamics as scalar expressions. Traced afresh, since a module's parameters may have changed."""
-        if self._refusal:
-            raise UnsupportedDynamicsError(self._refusal)
-        nominal, step = self.nominal_parameters.tolist(), self.dt
-        return Graph.of(self._field, *self.joined_samples(7), self.periods, nominal, step)
+        try:
+            if self._refusal:
+                raise UnsupportedDynamicsError(self._refusal)
+            nominal = self.nominal_parameters.tolist()
+            return Graph.of(self._field, *self.joined_samples(7), self.periods, nominal, self.dt)
+        except UnsupportedDynamicsError as error:
+            if self.discrete or self.parameters is not None:
+                # No other certificate covers these.
+                error.args = (str(error).replace(OR_SIMULATE, ""),)
+            raise
 
     def samples(self, count: int) -> tuple[Floats, Floats]:
         """Fixed, scattered states near the equilibrium, and admissible inputs."""

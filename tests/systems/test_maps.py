@@ -92,6 +92,19 @@ def test_what_is_not_a_whole_turn_stays_in_the_trace(term):
     np.testing.assert_allclose(np.exp(1j * traced), np.exp(1j * f(X, U).numpy()), atol=1e-6)
 
 
+def test_every_wrap_is_found_among_many_sub_steps_with_friction():
+    def f(x, u):
+        angle, rate = x.unbind(-1)
+        for _ in range(12):
+            rate = rate + 0.01 * (angle.sin() - 0.3 * rate - 0.1 * rate.sign() + u[:, 0])
+            angle = WRAPS["remainder"](angle + 0.01 * rate)
+        return torch.stack([angle, rate], -1)
+
+    graph = ncp.System(f, 2, TORQUE, periods={0: TURN}, dt=0.12).graph()
+    assert {node.op for node in in_order(graph.plant)} & JUMPS == {"branch"}
+    np.testing.assert_allclose(np.exp(1j * graph.plant_at(POINTS)), np.exp(1j * f(X, U).numpy()), atol=1e-12)
+
+
 def test_an_angle_that_is_wrapped_but_not_declared_periodic_keeps_its_jump():
     system = ncp.System(pendulum_map(WRAPS["remainder"]).f, 2, TORQUE, dt=0.05)
     np.testing.assert_allclose(system.graph().plant_at(POINTS), system(X, U), atol=1e-13)
@@ -102,7 +115,7 @@ def test_a_map_must_gain_whole_periods():
         pendulum_map(lambda a: 0.9 * a)
     with pytest.raises(ncp.UnsupportedDynamicsError, match="not provably periodic in state 0"):
         pendulum_map(lambda a: a.clamp(-20, 20)).graph()
-    with pytest.raises(ncp.UnsupportedDynamicsError, match="not provably periodic in state 0"):
+    with pytest.raises(ncp.UnsupportedDynamicsError, match=r"not provably periodic in state 0.*2 \* math.pi.$"):
         pendulum_map(period=6.283185).graph()
 
 

@@ -47,6 +47,8 @@ def test_a_proof_gets_f_and_search_the_velocity_at_the_middle(dt):
     np.testing.assert_allclose(graph.plant_at(np.hstack([X, U, P])), leak(X, U, P))
     assert torch.equal(system(X, U, P), leak(X, U, P)) and torch.equal(system(X, U), middle)
     assert torch.equal(system(X[0], U[0], [2, 1]), middle[0])
+    with pytest.raises(ncp.InputError, match=r"p must have shape \(2,\), or \(20, 2\)"):
+        system(X, U, P[:3])
     np.testing.assert_allclose(system.evaluate(X.numpy(), U.numpy()), middle - X * bool(dt))
     nominal = type(graph)(graph.states, graph.inputs, graph.outputs)
     np.testing.assert_allclose(nominal.plant_at(np.hstack([X, U])), middle - X * bool(dt))
