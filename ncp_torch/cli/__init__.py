@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from ncp_torch import stopping
+from ncp_torch.cli.collector import spare_imports
 
 if TYPE_CHECKING:
     from ncp_torch.cli.experiment import Experiment, load_experiment, load_system
@@ -20,6 +21,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     Args:
         arguments: The words after `ncp-torch`. The default is those that the program was started with.
     """
+    if arguments is None:
+        spare_imports()
     # The imports come after this, so that a signal in the first moments ends the command like any other.
     with stopping.watched() as watch:
         try:

@@ -15,6 +15,7 @@ import yaml
 
 from ncp_torch import quiet, stopping
 from ncp_torch.cli import commands, logs
+from ncp_torch.cli.collector import spare_imports
 from ncp_torch.cli.job import RUN_COMMANDS, Job
 from ncp_torch.errors import InputError, NcpError, NcpWarning, NotCertifiedError
 from ncp_torch.report.gather import JOB_NAME
@@ -114,4 +115,5 @@ def _saved_job(folder: Path) -> Job:
 
 
 if __name__ == "__main__":
+    spare_imports()
     sys.exit(reported(lambda: execute(_saved_job(Path(sys.argv[1])))))
