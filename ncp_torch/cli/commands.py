@@ -55,7 +55,7 @@ def verify(job: Job) -> int:
     if not verdict:
         print(verdict, file=sys.stderr)
         return 1
-    from ncp_torch.report.summary import guarantee_lines
+    from ncp_torch.policy.plain_words import guarantee_lines
 
     policy = ncp.load_policy(path)
     job.require_boxes_of(policy)
@@ -92,8 +92,6 @@ def _add_cell(job: Job) -> int:
     began = time.perf_counter()
     policy = add_cell(old, system, **triple, constraint=options.get("constraint"))
     job.save(policy, system, {"seconds": time.perf_counter() - began})
-    if job.config["plots"]:
-        job.plot(policy, system)
     print(f"The cell was accepted. The new policy is {job.folder / POLICY_NAME}")
     return 0
 
@@ -117,21 +115,26 @@ def simulate(job: Job) -> int:
     from ncp_torch.policy.simulate import SUBSTEPS, checked_knots
     from ncp_torch.report import loops
 
+    substeps = 1 if system.discrete else SUBSTEPS
     if duration:
         count = (
             asked["count"] if starts is None else max(as_floats(starts, "simulate.states").size // system.state_dim, 1)
         )
-        rows = count * (checked_knots(duration, policy.dt, "simulate.duration") * SUBSTEPS + 1)
+        rows = count * (checked_knots(duration, policy.dt, "simulate.duration") * substeps + 1)
         if rows > _MOST_ROWS:
             raise InputError(
                 f"trajectories.csv may have at most {_MOST_ROWS:,} rows, got {rows:,} from {count:,} starts over "
                 f"simulate.duration={duration:g}. Choose fewer starts or a shorter duration."
             )
     starts = loops.spread_starts(policy, asked["count"]) if starts is None else starts
-    result = ncp.simulate(policy, system, starts, duration) if duration else loops.until_settled(policy, system, starts)
+    result = (
+        ncp.simulate(policy, system, starts, duration, substeps)
+        if duration
+        else loops.until_settled(policy, system, starts)
+    )
     write_atomically(job.folder / "trajectories.csv", loops.as_table(policy, result))
     if job.config["plots"]:
-        loops.save_figures(policy, result, job.folder)
+        loops.save_figures(policy, result, job.folder, job.traced_constraint(policy, system))
     if differences := system_mismatches(policy.data, system):
         warnings.warn(f"The guarantee is for another system: {differences[0]}", NcpWarning, stacklevel=1)
     under = (result.norms <= result.envelopes).all(-1)[result.certified]

@@ -14,6 +14,7 @@ from pathlib import Path
 import yaml
 
 from ncp_torch import quiet, stopping
+from ncp_torch.arrays import positive
 from ncp_torch.cli import commands, logs
 from ncp_torch.cli.collector import spare_imports
 from ncp_torch.cli.job import RUN_COMMANDS, Job
@@ -45,9 +46,12 @@ _READERS = {
 
 def execute(job: Job) -> int:
     for key, readers in _READERS.items():
-        if job.typed(key) and job.command not in readers:
+        times_cost = key == "simulate.duration" and job.command in RUN_COMMANDS and job.config["cost"]
+        if job.typed(key) and job.command not in readers and not times_cost:
             raise InputError(f"{key} is for {', '.join(sorted(readers))}, got it for {job.command}. Drop it.")
     commands.check_count(job.config["simulate"]["count"])
+    if job.config["cost"] and job.config["simulate"]["duration"] is not None:
+        positive(job.config["simulate"]["duration"], "simulate.duration")
     if job.command not in RUN_COMMANDS:
         return COMMANDS[job.command](job)
     with stopping.watched() as watch, job.files.claimed():

@@ -8,6 +8,7 @@ import re
 import shlex
 import sys
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -23,6 +24,7 @@ from ncp_torch.cli.user_code import UserCode
 from ncp_torch.cli.values import boxes_from
 from ncp_torch.errors import InputError, MissingFileError, NcpWarning
 from ncp_torch.files import user_path, write_atomically
+from ncp_torch.report import page
 from ncp_torch.report.gather import JOB_NAME, REPORT_NAME
 from ncp_torch.run_folder import CONFIG_NAME, POLICY_NAME, RunFolder
 
@@ -30,12 +32,12 @@ if TYPE_CHECKING:
     from ncp_torch.policy.policy import Policy
     from ncp_torch.synthesis.run import Run
     from ncp_torch.systems.system import System
+    from ncp_torch.systems.traced import ConstraintFunction
 
 LOG_NAME = "job.log"
 #: The commands whose folder holds a policy and its report.
 RUN_COMMANDS = ("synthesize", "refine", "expand", "from-data")
-_PICTURES = ("cells.png", "trajectories.png", "norm.png", "funnels.png", "gaps.png")
-RESULTS = (POLICY_NAME, REPORT_NAME, CONFIG_NAME, "next_starts.csv", *_PICTURES)
+RESULTS = (POLICY_NAME, REPORT_NAME, CONFIG_NAME, "next_starts.csv", page.PAGE_NAME, *page.PICTURES)
 
 
 @dataclass(frozen=True)
@@ -126,35 +128,105 @@ class Job:
                     "new policy."
                 )
 
-    def save(self, policy: Policy, system: System | None, record: dict[str, Any]) -> None:
-        """`record` is what the report says about the run, as opposed to the policy."""
-        from ncp_torch.report.summary import as_json, guarantee_lines, policy_report
+    def save(
+        self,
+        policy: Policy,
+        system: System | None,
+        record: dict[str, Any],
+        stopped: bool = False,
+        further: Callable[[], None] = lambda: None,
+    ) -> None:
+        """All the files of a result, the policy first, and its plain lines. Once `stopped`, nothing is simulated.
+
+        `record` is what the report says about the run, as opposed to the policy. `further` writes the command's own
+        files.
+        """
+        from ncp_torch.policy.plain_words import guarantee_lines
+        from ncp_torch.report import cost
+        from ncp_torch.report.summary import as_json, policy_report
 
         origin = {"command": self.command, "overrides": self.overrides} | ({"sweep": self.sweep} if self.sweep else {})
-        with stopping.deferred():
+        with stopping.deferred() as watch:
             self.files.begin()
             policy.save(self.folder / POLICY_NAME)
-            size = {"megabytes": (self.folder / POLICY_NAME).stat().st_size / 1e6}
-            write_atomically(self.folder / REPORT_NAME, as_json(policy_report(policy, system) | size | record | origin))
             write_atomically(self.folder / CONFIG_NAME, OmegaConf.to_yaml(_uninterpolated(self.config)))
-        print("\n".join(guarantee_lines(policy)), flush=True)
+            size = {"megabytes": (self.folder / POLICY_NAME).stat().st_size / 1e6}
+            costs = {} if system is None or stopped or watch.number else self._costs(policy, system)
+            report = policy_report(policy, system) | size | costs | record | origin
+            write_atomically(self.folder / REPORT_NAME, as_json(report))
+            lines = guarantee_lines(policy) + ([cost.cost_line(costs)] if costs else [])
+        print("\n".join(lines), flush=True)
+        try:
+            further()
+            if self.config["plots"]:
+                from ncp_torch.report.pictures import draw_run
+
+                plant, count = None if stopped or watch.number else system, self.config["simulate"]["count"]
+                draw_run(policy, plant, self.traced_constraint(policy, system), count, self.folder)
+        finally:
+            self._write_page(policy, lines, report)
+
+    def _costs(self, policy: Policy, system: System) -> dict[str, Any]:
+        if not (named := self.functions("cost")):
+            return {}
+        from ncp_torch.report.cost import cost_record
+        from ncp_torch.report.rollouts import Plant
+        from ncp_torch.systems.traced import RunningCost
+
+        try:
+            cost = RunningCost(named["cost"], system, policy.data.region_boxes)
+            return cost_record(policy, Plant(system, policy.dt), cost, self.config["simulate"]["duration"])
+        except ncp.NcpError as error:
+            warnings.warn(f"The cost was not simulated. {error}", NcpWarning, stacklevel=1)
+            return {}
+
+    def traced_constraint(self, policy: Policy, system: System | None) -> ConstraintFunction | None:
+        """For pictures: the config's constraint function, if it is the policy's."""
+        record = policy.data.constraints.function
+        if system is None or not record or not (named := self.functions("constraint")):
+            return None
+        from ncp_torch.systems.traced import ConstraintFunction
+
+        function = ConstraintFunction(named["constraint"], system, policy.data.region_boxes)
+        return None if function.mismatch(record) else function
+
+    def _write_page(self, policy: Policy, lines: list[str], report: dict[str, Any]) -> None:
+        claim = policy.certificate
+        sections = {
+            "What is certified": lines,
+            "What is left out": [report["shortfall"]] if report.get("shortfall") else [],
+            # Those of a weaker certificate are among the lines.
+            "What the proof rests on": claim.assumptions if claim.kind == "enclosure" else (),
+        }
+        facts = {
+            "command": shlex.join(["ncp-torch", self.command, *self.overrides]),
+            "time": f"{report['seconds']:.1f} s",
+            "controller": f"a new input every {policy.dt:g}, {'with' if report['feedback'] else 'without'} feedback "
+            "at each knot",
+            "folder": str(self.folder),
+            POLICY_NAME: f"the policy and its certificate, {report['megabytes']:.3g} MB",
+            REPORT_NAME: "these figures and more, for programs",
+            CONFIG_NAME: "every key of the run",
+        }
+        page.write_page(self.folder, policy.data.name, sections, facts)
+
+    def tell_of_files(self, took: str) -> None:
+        print(f"It took {took}. The policy, {page.PAGE_NAME} and the other files are in {self.folder}", flush=True)
 
     def conclude(self, run: Run, system: System) -> int:
-        """Write a run's files, the policy first, and return the exit status. Other ranks leave that to the first."""
+        """Write a run's files and return the exit status. Other ranks leave that to the first."""
         if not run.primary:
             return 0
         from ncp_torch.report.summary import run_record
 
-        self.save(run.policy, system, run_record(run, system))
+        self.save(run.policy, system, run_record(run, system), stopped=bool(run.signal_number))
         watch = stopping.current()
         stop = run.signal_number or (watch.number if watch else 0)
-        if self.config["plots"]:
-            self.plot(run.policy, None if stop else system)
-        print(
-            f"It took {run.seconds:.1f} s. The policy, its report and the other files are in {self.folder}", flush=True
-        )
-        # Being stopped is no failure to reach full coverage.
-        run.checked(self.config["require_full"] and not stop)
+        try:
+            # Being stopped is no failure to reach full coverage.
+            run.checked(self.config["require_full"] and not stop)
+        finally:
+            self.tell_of_files(f"{run.seconds:.1f} s")
         return stop and 128 + stop
 
     def record_failure(self, message: str) -> None:
@@ -180,26 +252,6 @@ class Job:
         if self.config["resume"]:
             return f"To continue, repeat the command, still with {as_override('resume', self.config['resume'])}"
         return "There is no checkpoint to resume from. Repeat the command to start again."
-
-    def plot(self, policy: Policy, system: System | None) -> None:
-        """Without a system, only the cells are drawn."""
-        from ncp_torch.report import cells, funnels, loops, style
-
-        style.save(cells.cells_figure(policy), self.folder / "cells.png")
-        # Pictures are no reason to spend a simulator's budget.
-        if system is None or system.rationed:
-            for name in (*loops.FIGURES, funnels.FIGURE):
-                (self.folder / name).unlink(missing_ok=True)
-            return
-        starts = loops.spread_starts(policy, self.config["simulate"]["count"])
-        try:
-            trajectories = loops.until_settled(policy, system, starts)
-        except ncp.NcpError as error:
-            warnings.warn(f"The closed loops were not drawn. {error}", NcpWarning, stacklevel=1)
-            return
-        loops.save_figures(policy, trajectories, self.folder)
-        if policy.law.reads_every_knot:
-            style.save(funnels.funnels_figure(policy, system), self.folder / funnels.FIGURE)
 
 
 def as_override(key: str, path: object) -> str:

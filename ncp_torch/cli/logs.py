@@ -32,14 +32,17 @@ def from_data(job: Job) -> int:
 
     for note in run.notes:
         print(note)
-    if run.policy is not None:
+
+    def write_gaps() -> None:
+        run.gaps.write_csv(job.folder / "next_starts.csv")
+        if job.config["plots"]:
+            style.save(gaps.gaps_figure(run.gaps), job.folder / "gaps.png")
+
+    if run.policy is None:
+        write_gaps()
+    else:
         keys = ("seconds", "phase_seconds", "samples", "trajectories", "shortfall", "notes")
-        job.save(run.policy, None, {key: getattr(run, key) for key in keys})
-    run.gaps.write_csv(job.folder / "next_starts.csv")
-    if job.config["plots"]:
-        style.save(gaps.gaps_figure(run.gaps), job.folder / "gaps.png")
-        if run.policy is not None:
-            job.plot(run.policy, None)
+        job.save(run.policy, None, {key: getattr(run, key) for key in keys}, further=write_gaps)
     if run.shortfall:
         print("The starts that are most worth recording next are in next_starts.csv.")
     print(f"It took {run.seconds:.1f} s for {run.samples:,} samples. The files are in {job.folder}", flush=True)

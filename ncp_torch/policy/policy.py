@@ -20,6 +20,7 @@ from ncp_torch.policy.certificate import Certificate
 from ncp_torch.policy.funnels import CoreLevels, Funnels
 from ncp_torch.policy.laws import ControlLaw, law_of
 from ncp_torch.policy.lookup import Lookup, checked_states, inputs_like
+from ncp_torch.policy.plain_words import guarantee_lines, one_line
 from ncp_torch.policy.problem_data import ProblemData
 from ncp_torch.policy.settling import ByNormLevels, SettlingTimes, along_funnels, checked_tolerance
 from ncp_torch.policy.storage.file import read_policy_file, write_policy_file
@@ -239,11 +240,12 @@ class Policy(nn.Module):
         law = "feedback=True" if self.law.reads_every_knot else f"gains={'gains' in self.law.parameters}"
         # A partial coverage must not round up to 1.
         coverage = 1 if claim.coverage == 1 else min(claim.coverage, 0.9999)
-        return (
+        figures = (
             f"{data.name!r}, cells={len(self)}, states={len(data.x_star)}, inputs={len(data.u_star)}, "
             f"dt={self.dt:g}, {law}, certificate={claim.kind}, rate={claim.rate:.4g}, "
             f"gain={claim.gain:.4g}, offset={claim.offset:.4g}, coverage={coverage:.4g}"
         ) + "".join(f", {name}={show(bound)}" for name, bound in bounds.items() if bound is not None)
+        return "\n".join([*guarantee_lines(self, quick=True), one_line(figures)])
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Follow moves between devices, but no casts: a rounded table is not the one that was proved."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -20,9 +21,11 @@ from ncp_torch.certify.invariance.covered_set import CoveredSet
 from ncp_torch.certify.specification import Specification
 from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.policy.policy import Policy
-from ncp_torch.report.settling import cell_times, quoted_settling
+from ncp_torch.report.scenery import Scenery
+from ncp_torch.report.settling import Goal, cell_times
 from ncp_torch.report.slices import (
     add_rectangles,
+    anchor,
     draw_core,
     draw_region,
     holds_equilibrium,
@@ -30,7 +33,8 @@ from ncp_torch.report.slices import (
     rectangles,
     view_of,
 )
-from ncp_torch.report.style import CHAINED, INK, UNCERTIFIED, drawing, literal, panels
+from ncp_torch.report.style import CHAINED, INK, UNCERTIFIED, Sheet, drawing, literal
+from ncp_torch.systems.traced import ConstraintFunction
 
 _MOST_SLICES, _MOST_MARKS = 15, 400
 # The close-up reaches this many core half-widths from the equilibrium.
@@ -40,11 +44,11 @@ _CLOSE_UP = 12
 class _TimeScale(ScalarMappable):
     """As with rates, the faster cells are the brighter."""
 
-    def __init__(self, times: Floats, tolerance: float) -> None:
+    def __init__(self, times: Floats, goal: Goal) -> None:
         middle = (times.min() + times.max()) / 2
         half = max(times.max() - middle, 0.1 * middle) or 1.0
         super().__init__(Normalize(middle - half, middle + half), "viridis_r")
-        self.label = f"proved time to settle within {tolerance:g}"
+        self.label = f"proved time to settle {goal.where}"
 
 
 def _shades(policy: Policy) -> Floats:
@@ -58,21 +62,23 @@ def rate_scale(*policies: Policy) -> ScalarMappable:
     Chained cells, which are below the policy's rate, stand apart.
     """
     if policies[0].law.reads_every_knot:
-        return _TimeScale(np.concatenate([*map(cell_times, policies)]), quoted_settling(policies[0])[0])
+        return _TimeScale(np.concatenate([*map(cell_times, policies)]), Goal.of(policies[0]))
     least = min(policy.certificate.rate for policy in policies)
     most = max(float(policy.rates.max()) for policy in policies)
     colours = matplotlib.colormaps["viridis"].with_extremes(under=CHAINED, bad=CHAINED)
     return ScalarMappable(LogNorm(least * (1 - 1e-9), max(most, 1.5 * least)), colours)
 
 
-def add_rate_bar(figure: Figure, scale: ScalarMappable, axes: Axes | list[Axes]) -> None:
+def add_rate_bar(figure: Figure, scale: ScalarMappable, axes: Axes | list[Axes], bar_axes: Axes | None = None) -> None:
+    """In `bar_axes`, or else in room that is taken from `axes`."""
+    place: dict[str, Any] = {"cax": bar_axes} if bar_axes else {"ax": axes, "aspect": 30}
     if isinstance(scale, _TimeScale):
-        figure.colorbar(scale, ax=axes, label=scale.label, aspect=30)
+        figure.colorbar(scale, label=scale.label, **place)
         return
     least, most = scale.get_clim()
     spread = LogLocator(subs=(1, 2, 5) if most < 1e3 * least else (1,))
     ticks = spread if most > 8 * least else MaxNLocator(6)
-    bar = figure.colorbar(scale, ax=axes, label="certified rate of the cell", ticks=ticks, format="%g", aspect=30)
+    bar = figure.colorbar(scale, label="certified rate of the cell", ticks=ticks, format="%g", **place)
     bar.ax.yaxis.set_minor_locator(NullLocator())
 
 
@@ -85,12 +91,13 @@ def uncertified(policy: Policy) -> Boxes:
 
 
 @drawing()
-def cells_figure(policy: Policy) -> Figure:
+def cells_figure(policy: Policy, constraint: ConstraintFunction | None = None) -> Figure:
     """One or two states: the region and a close-up. More: a slice for each pair."""
     data, scale, gaps, shades = policy.data, rate_scale(policy), uncertified(policy), _shades(policy)
     dim, central = len(data.x_star), holds_equilibrium(data)
+    scenery = Scenery(data, constraint)
     if dim <= 2:
-        figure, axes = panels(2, 2, (5.2, 4.2))
+        sheet = Sheet(2, 2, (5.2, 4.4))
         hull = data.region_boxes.hull()
         if not central:
             views = {"The region and the core": None, "The region": hull}
@@ -99,19 +106,20 @@ def cells_figure(policy: Policy) -> Figure:
             # A core with feedback is large, and is shown whole.
             reach = reach if data.regulator is None else 1.5 * data.epsilon[None]
             views = {"The region": None, "Near the equilibrium": Boxes.around(data.x_star[None], reach).clip(hull)}
-        for ax, (title, view) in zip(axes, views.items(), strict=True):
-            draw_cells(ax, policy, scale=scale, gaps=gaps, view=view, shades=shades)
-            ax.set_title(title, fontsize="medium")
+        for ax, (title, view) in zip(sheet.axes, views.items(), strict=True):
+            draw_cells(ax, policy, scale=scale, gaps=gaps, view=view, shades=shades, scenery=scenery)
+            ax.set_title(title, fontsize="medium", y=1.0)
     else:
-        pairs = sorted(itertools.combinations(range(dim), 2), key=lambda pair: pair[1] - pair[0])[:_MOST_SLICES]
-        figure, axes = panels(len(pairs), 3 if dim < 5 else 5, (4.0, 3.6) if dim < 5 else (3.0, 2.7))
-        for ax, pair in zip(axes, sorted(pairs), strict=True):
-            draw_cells(ax, policy, pair, scale, gaps, shades=shades)
+        telling = tuple(scenery.axes)
+        pairs = sorted(itertools.combinations(range(dim), 2), key=lambda pair: (pair != telling, pair[1] - pair[0]))
+        pairs = [pairs[0], *sorted(pairs[1:_MOST_SLICES])]
+        sheet = Sheet(len(pairs), 3 if dim < 5 else 5, (4.2, 3.8) if dim < 5 else (3.3, 2.9))
+        for ax, pair in zip(sheet.axes, pairs, strict=True):
+            draw_cells(ax, policy, pair, scale, gaps, shades=shades, scenery=scenery)
     sliced = f", in slices through the {'equilibrium' if central else 'middle of the region'}" if dim > 2 else ""
-    figure.suptitle(f"{literal(data.name)}: {len(policy):,} cell{'s' * (len(policy) > 1)}{sliced}")
-    add_rate_bar(figure, scale, axes)
-    figure.legend(handles=_legend(policy, gaps), loc="outside lower center", ncols=5, frameon=False)
-    return figure
+    add_rate_bar(sheet.figure, scale, sheet.axes, sheet.add_bar())
+    title = f"{literal(data.name)}: {len(policy):,} cell{'s' * (len(policy) > 1)}{sliced}"
+    return sheet.finished(title, _legend(policy, gaps, scenery) + scenery.legend())
 
 
 def draw_cells(
@@ -122,10 +130,12 @@ def draw_cells(
     gaps: Boxes | None = None,
     view: Boxes | None = None,
     shades: Floats | None = None,
+    scenery: Scenery | None = None,
 ) -> ScalarMappable:
     """The slice along two states, or bars of the cells' rates or settling times if there is only one."""
     data, scale = policy.data, scale or rate_scale(policy)
     gaps = uncertified(policy) if gaps is None else gaps
+    scenery = scenery or Scenery(data)
     shown = list(axes[: len(data.x_star)])
     whole = Boxes.around(as_floats(policy.centers, "centers"), as_floats(policy.radii, "radii"))
     cells, rows = data.chart.fold_solid(whole, outward=False)
@@ -134,7 +144,7 @@ def draw_cells(
     shades, timed = (_shades(policy) if shades is None else shades)[rows][visible], policy.law.reads_every_knot
     order = (-shades if timed else shades).argsort()
     cells, shades = cells[visible][order], shades[order]
-    view = view_of(data, cells, shown) if view is None else view
+    view = scenery.widened(view_of(data, cells, shown)) if view is None else view
     outlines = rectangles(cells, shown)
     ax.set(xlim=(view.lower[0, shown[0]], view.upper[0, shown[0]]), xlabel=literal(data.state_names[shown[0]]))
     if len(shown) == 1:
@@ -154,13 +164,15 @@ def draw_cells(
     draw_core(ax, data, shown)
     if len(shown) == 2:
         draw_region(ax, data, shown, view)
-    if len(hidden := gaps[~cut]):
+    # Under constraints, gaps along their edges are usual, and their marks would bury the slice.
+    if not data.constraints and len(hidden := gaps[~cut]):
         marks = hidden.centers[:: -(-len(hidden) // _MOST_MARKS), shown]
         ax.plot(*marks.T, "x", color=UNCERTIFIED, markersize=3, markeredgewidth=0.7, zorder=3)
+    scenery.draw_slice(ax, shown, anchor(data))
     return scale
 
 
-def _legend(policy: Policy, gaps: Boxes) -> list[Artist]:
+def _legend(policy: Policy, gaps: Boxes, scenery: Scenery) -> list[Artist]:
     handles: list[Artist] = [Patch(facecolor="white", edgecolor=INK, label="core")]
     if not holds_equilibrium(policy.data) and len(policy.data.x_star) > 2:
         handles = [Line2D([], [], color=INK, linewidth=0.8, linestyle="--", label="shadow of the core")]
@@ -169,8 +181,9 @@ def _legend(policy: Policy, gaps: Boxes) -> list[Artist]:
     if not policy.law.reads_every_knot and (policy.rates < policy.certificate.rate).any():
         handles.append(Patch(color=CHAINED, label="meets the rate through a chain"))
     if len(gaps):
-        handles.append(Patch(color=UNCERTIFIED, label="not certified"))
-    if len(gaps) and len(policy.data.x_star) > 2:
+        label = "not certified, or forbidden by the constraint" if scenery.hides_function else "not certified"
+        handles.append(Patch(color=UNCERTIFIED, label=label))
+    if len(gaps) and len(policy.data.x_star) > 2 and not policy.data.constraints:
         handles.append(
             Line2D([], [], color=UNCERTIFIED, marker="x", linestyle="", label="not certified, off the slice")
         )

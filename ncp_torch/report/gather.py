@@ -16,6 +16,8 @@ from ncp_torch.run_folder import EARLIER_NAME
 REPORT_NAME, JOB_NAME = "report.json", "job.json"
 FIGURES = ("cells", "coverage", "rate", "gain", "offset", "settling_time", "seconds")
 FURTHER_FIGURES = ("mean_rate_by_cell", "mean_rate_by_volume", "megabytes")
+#: Columns only where some run has a cost.
+COST_FIGURES = ("mean_cost", "cost_duration")
 
 
 def gather(folders: Sequence[Path], sweep: str | None = None) -> list[Row]:
@@ -38,10 +40,11 @@ def gather(folders: Sequence[Path], sweep: str | None = None) -> list[Row]:
 
 def columns(rows: Sequence[Row], figures: Sequence[str] = FIGURES) -> list[str]:
     """The overrides that differ between the rows come before the figures."""
-    fixed = ("run", "system", "status", "message", *FIGURES, *FURTHER_FIGURES)
+    fixed = ("run", "system", "status", "message", *FIGURES, *FURTHER_FIGURES, *COST_FIGURES)
     keys = dict.fromkeys(key for row in rows for key in row if key not in fixed)
     varying = [key for key in keys if len({str(row.get(key)) for row in rows}) > 1]
-    return ["run", "system", *varying, "status", *figures, "message"]
+    costs = [key for key in COST_FIGURES if any(key in row for row in rows)]
+    return ["run", "system", *varying, "status", *figures, *costs, "message"]
 
 
 def _row(run: Path, job: dict[str, Any]) -> Row:
@@ -55,7 +58,7 @@ def _row(run: Path, job: dict[str, Any]) -> Row:
         key, _, value = override.lstrip("+").partition("=")
         if key != "system":
             row[key] = value
-    row |= {key: report[key] for key in (*FIGURES, *FURTHER_FIGURES) if key in report}
+    row |= {key: report[key] for key in (*FIGURES, *FURTHER_FIGURES, *COST_FIGURES) if key in report}
     if job.get("error"):
         return row | {"status": "failed", "message": job["error"]}
     if "coverage" in report:

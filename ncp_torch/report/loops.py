@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -11,20 +12,24 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import NullLocator
 
 from ncp_torch.arrays import Floats, as_floats
 from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.policy.policy import Policy
 from ncp_torch.policy.problem_data import ProblemData
-from ncp_torch.policy.simulate import Trajectories, simulate
-from ncp_torch.report.settling import quoted_settling
-from ncp_torch.report.style import INK, UNCERTIFIED, drawing, literal, panels, save
+from ncp_torch.policy.simulate import SUBSTEPS, Trajectories, simulate
+from ncp_torch.report.rollouts import Plant
+from ncp_torch.report.scenery import Scenery
+from ncp_torch.report.settling import Goal
+from ncp_torch.report.style import INK, UNCERTIFIED, Sheet, drawing, literal, save
 from ncp_torch.report.tables import as_csv
 from ncp_torch.systems.system import System
+from ncp_torch.systems.traced import ConstraintFunction
 
 FIGURES = ("trajectories.png", "norm.png")
 _FIRST_KNOTS, _MOST_KNOTS = 50, 450
-_MOST_FEEDBACK_KNOTS = 3000
+_MOST_FEEDBACK_KNOTS, _MOST_COMPILED_KNOTS = 3000, 25_000
 _MOST_DRAWN = 100
 # A loop has settled when it is mostly within this many times the size of the core.
 _SETTLED = 3
@@ -48,37 +53,43 @@ def spread_starts(policy: Policy, count: int) -> Floats:
     return points[chosen[1:]]
 
 
-def until_settled(policy: Policy, system: System, starts: object) -> Trajectories:
+def until_settled(policy: Policy, system: System | Plant, starts: object) -> Trajectories:
     """Long enough to see the certified loops settle, as far as a few hundred knots allow.
 
     With feedback, that is a little beyond their proved settling time.
     """
+
+    def run(knots: int) -> Trajectories:
+        if isinstance(system, Plant):
+            return system.simulate(policy, starts, knots * policy.dt)
+        return simulate(policy, system, starts, knots * policy.dt, 1 if system.discrete else SUBSTEPS)
+
     if policy.law.reads_every_knot:
-        knots = math.ceil(1.1 * _proved_settling(policy, starts)[1] / policy.dt)
-        return simulate(policy, system, starts, min(max(knots, _FIRST_KNOTS), _MOST_FEEDBACK_KNOTS) * policy.dt)
+        most = _MOST_COMPILED_KNOTS if isinstance(system, Plant) and system.compiled else _MOST_FEEDBACK_KNOTS
+        return run(math.ceil(np.clip(1.1 * _proved_settling(policy, starts) / policy.dt, _FIRST_KNOTS, most)))
     knots = max(_FIRST_KNOTS, 2 * policy.signals.shape[1])
     near = min(policy.certificate.offset, _SETTLED * float(policy.data.metric.box_length(policy.data.epsilon)))
     while True:
-        loops = simulate(policy, system, starts, knots * policy.dt)
+        loops = run(knots)
         norms = loops.norms[loops.certified]
         if knots >= _MOST_KNOTS or bool((norms[:, -norms.shape[1] // 6 :].median(-1).values <= near).all()):
             return loops
         knots = min(math.ceil(2.1 * knots), _MOST_KNOTS)
 
 
-def _proved_settling(policy: Policy, starts: object) -> tuple[float, float]:
-    """The quoted tolerance, and the latest settling time of the certified starts, or else that of the region."""
-    tolerance, overall = quoted_settling(policy)
+def _proved_settling(policy: Policy, starts: object) -> float:
+    """The latest time to the goal of the certified starts, or else that of the region."""
+    tolerance = Goal.of(policy).tolerance
     times = policy.settling_time(tolerance, starts)
-    return tolerance, float(times[times.isfinite()].max()) if times.isfinite().any() else overall
+    return float(times[times.isfinite()].max()) if times.isfinite().any() else policy.settling_time(tolerance)
 
 
 def _mark_settling(axes: list[Axes], policy: Policy, loops: Trajectories) -> list[Line2D]:
     """A line in each of the axes, if the loops go on that long."""
-    tolerance, time = _proved_settling(policy, loops.states[:, 0])
+    time = _proved_settling(policy, loops.states[:, 0])
     if not (loops.certified.any() and 0 < time <= loops.times[-1]):
         return []
-    label = f"proved to be within {tolerance:g} from here on"
+    label = f"proved to be {Goal.of(policy).where} from here on"
     return [ax.axvline(time, color=INK, linewidth=1, linestyle="-.", label=label) for ax in axes]
 
 
@@ -94,51 +105,63 @@ def as_table(policy: Policy, loops: Trajectories) -> str:
     return as_csv([header, *([row // times, *values[row], cells[row]] for row in range(count * times))])
 
 
-def save_figures(policy: Policy, loops: Trajectories, folder: Path) -> None:
-    for name, figure in zip(FIGURES, (trajectories_figure, norm_figure), strict=True):
-        save(figure(policy, loops), folder / name)
+def save_figures(
+    policy: Policy, loops: Trajectories, folder: Path, constraint: ConstraintFunction | None = None
+) -> None:
+    save(trajectories_figure(policy, loops, constraint), folder / FIGURES[0])
+    save(norm_figure(policy, loops), folder / FIGURES[1])
 
 
 @drawing()
-def trajectories_figure(policy: Policy, loops: Trajectories) -> Figure:
+def trajectories_figure(policy: Policy, loops: Trajectories, constraint: ConstraintFunction | None = None) -> Figure:
     data, times = policy.data, as_floats(loops.times, "times")
     states, inputs = _wrapped(data, loops), as_floats(loops.inputs[:_MOST_DRAWN], "inputs")
     count = states.shape[2] + inputs.shape[2] + (states.shape[2] > 1)
-    figure, axes = panels(count, 2 if count in (2, 4) else 3, (4.4, 2.9))
+    sheet, scenery = Sheet(count, 2 if count in (2, 4) else 3, (4.6, 3.1)), Scenery(data, constraint)
+    axes = list(sheet.axes)
     if states.shape[2] > 1:
-        draw_paths(axes.pop(0), policy, loops)
+        draw_paths(axes.pop(0), policy, loops, scenery)
     for index, (ax, name) in enumerate(zip(axes, data.state_names + data.input_names, strict=True)):
         ax.set_prop_cycle(color=_colours(loops))
         if (column := index - states.shape[2]) < 0:
-            ax.plot(times, states[:, :, index].T, linewidth=1)
+            ax.plot(times, states[:, :, index].T, **line_style(data))
+            scenery.draw_shadow(ax, [index], "y")
         else:
             ax.plot(times[:-1], inputs[:, :, column].T, linewidth=0.8, drawstyle="steps-post")
             for bound in (data.inputs.lower[column], data.inputs.upper[column]):
                 ax.axhline(bound, color=INK, linewidth=0.8, linestyle=":")
         ax.set(xlabel="time", ylabel=literal(name), xlim=(0, times[-1]))
         ax.grid(alpha=0.25)
-    if marks := _mark_settling(axes[: states.shape[2]], policy, loops):
-        figure.legend(handles=marks[:1], loc="outside lower center", frameon=False)
-    figure.suptitle(f"{literal(data.name)}: simulated closed loops")
-    return figure
+    marks = _mark_settling(axes[: states.shape[2]], policy, loops)
+    title = f"{literal(data.name)}: simulated closed loops"
+    return sheet.finished(title, [*marks[:1], *scenery.legend()])
 
 
 @drawing()
 def norm_figure(policy: Policy, loops: Trajectories) -> Figure:
-    figure, (ax,) = panels(1, 1, (6.4, 3.8))
-    draw_norms(ax, policy, loops)
-    ax.set_title(f"{literal(policy.data.name)}: the norm under its certified envelope")
-    return figure
+    sheet = Sheet(1, 1, (7.2, 4.1))
+    draw_norms(sheet.axes[0], policy, loops)
+    return sheet.finished(f"{literal(policy.data.name)}: the norm under its certified envelope")
 
 
-def draw_paths(ax: Axes, policy: Policy, loops: Trajectories) -> None:
-    """The loops in the plane of the first two states, each from its dot."""
-    data = policy.data
-    for path, colour in zip(_wrapped(data, loops), _colours(loops), strict=True):
-        ax.plot(path[:, 0], path[:, 1], "o-", color=colour, linewidth=1, markersize=4, markevery=[0])
-    ax.plot(*data.x_star[:2], "*", color=INK, markersize=9)
-    ax.set(xlabel=literal(data.state_names[0]), ylabel=literal(data.state_names[1]))
+def draw_paths(ax: Axes, policy: Policy, loops: Trajectories, scenery: Scenery | None = None) -> None:
+    """The loops in the plane of two states, each from its dot."""
+    data, scenery = policy.data, scenery or Scenery(policy.data)
+    for path, colour in zip(_wrapped(data, loops)[..., scenery.axes], _colours(loops), strict=True):
+        ax.plot(*path.T, color=colour, **line_style(data))
+        ax.plot(*path[0], "o", color=colour, markersize=4)
+    ax.plot(*data.x_star[scenery.axes], "*", color=INK, markersize=9)
+    across, up = (literal(data.state_names[axis]) for axis in scenery.axes)
+    ax.set(xlabel=across, ylabel=up)
     ax.grid(alpha=0.25)
+    scenery.draw_shadow(ax, scenery.axes)
+
+
+def line_style(data: ProblemData, width: float = 1.0) -> dict[str, Any]:
+    """A map has a state only at its samples, so the line between them is a mere guide."""
+    if data.discrete:
+        return {"linewidth": 0.25 * width, "marker": ".", "markersize": 3.5 * width, "markeredgewidth": 0}
+    return {"linewidth": width}
 
 
 def draw_norms(ax: Axes, policy: Policy, loops: Trajectories) -> None:
@@ -146,7 +169,7 @@ def draw_norms(ax: Axes, policy: Policy, loops: Trajectories) -> None:
     times, claim = as_floats(loops.times, "times"), policy.certificate
     norms = _drawable(as_floats(loops.norms[:_MOST_DRAWN], "norms"))
     ax.set_prop_cycle(color=_colours(loops))
-    lines = ax.plot(times, norms.T, linewidth=1)
+    lines = ax.plot(times, norms.T, **line_style(policy.data))
     top = np.nanmax(norms, initial=claim.offset)
     if loops.certified.any():
         envelope = as_floats(loops.envelopes[loops.certified].amax(0), "envelopes")
@@ -163,6 +186,9 @@ def draw_norms(ax: Axes, policy: Policy, loops: Trajectories) -> None:
         bottom = max(bottom, norms[norms > 0].min(initial=top) / 5)
     _mark_settling([ax], policy, loops)
     ax.set(yscale="log", ylim=(bottom, top * (top / bottom) ** 0.22), xlim=(0, times[-1]))
+    # Matplotlib's own labels for this scale would have it build its parser of formulas.
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_locator(NullLocator())
     ax.set(xlabel="time", ylabel="distance n(x) from the equilibrium")
     ax.grid(alpha=0.25)
     ax.legend(loc="upper right", fontsize="small")

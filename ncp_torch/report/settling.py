@@ -1,37 +1,41 @@
-"""The settling times that summaries and pictures show."""
+"""The settling times that pictures show."""
 
 from __future__ import annotations
 
-import math
+import weakref
+from dataclasses import dataclass
 
 import numpy as np
 
 from ncp_torch.arrays import Floats
 from ncp_torch.certify.funnel.guarantee import landing_graph
 from ncp_torch.certify.specification import Specification
+from ncp_torch.policy.lookup import Lookup
+from ncp_torch.policy.plain_words import quoted_settling
 from ncp_torch.policy.policy import Policy
-from ncp_torch.synthesis.run import REPORTED_TOLERANCE
 
-_DECADES = 15
+_cell_times: weakref.WeakKeyDictionary[Lookup, Floats] = weakref.WeakKeyDictionary()
 
 
-def quoted_settling(policy: Policy) -> tuple[float, float]:
-    """A round tolerance and the region's settling time for it, or (inf, 0) if no tolerance says anything.
+@dataclass(frozen=True)
+class Goal:
+    """The target if there is one, and else the quoted tolerance. `where` says which, in words."""
 
-    It is the reported tolerance, unless that is finer than what is proved, or so coarse that it holds from the start.
-    """
-    if 0 < (time := policy.settling_time(REPORTED_TOLERANCE)) < math.inf:
-        return REPORTED_TOLERANCE, time
-    coarser = [digit * 10.0**power for power in range(_DECADES) for digit in (2, 5, 10)]
-    for factor in coarser if time else [0.1**power for power in range(1, _DECADES)]:
-        tolerance = float(f"{REPORTED_TOLERANCE * factor:.1g}")
-        if (other := policy.settling_time(tolerance)) != time:
-            return (tolerance, other) if 0 < other < math.inf else (math.inf, 0.0)
-    return math.inf, 0.0
+    tolerance: Floats
+    where: str
+
+    @staticmethod
+    def of(policy: Policy) -> Goal:
+        if (half_widths := policy.data.target_tolerance) is not None:
+            return Goal(half_widths, "in the target")
+        tolerance = quoted_settling(policy)[0]
+        return Goal(np.full(len(policy.data.x_star), tolerance), f"within {tolerance:g}")
 
 
 def cell_times(policy: Policy) -> Floats:
-    """With feedback: each cell's settling time, at the quoted tolerance."""
-    spec, (core, funnels, ranks) = Specification.of(policy.data, policy.certificate), policy.funnels()
-    tolerance = np.full(len(policy.data.x_star), quoted_settling(policy)[0])
-    return landing_graph(spec, core, policy.table(), funnels, ranks).settling_times(tolerance)[1]
+    """With feedback: each cell's time to the goal."""
+    if (lookup := policy._lookup()) not in _cell_times:
+        spec, (core, funnels, ranks) = Specification.of(policy.data, policy.certificate), policy.funnels()
+        graph = landing_graph(spec, core, policy.table(), funnels, ranks)
+        _cell_times[lookup] = graph.settling_times(Goal.of(policy).tolerance)[1]
+    return _cell_times[lookup]

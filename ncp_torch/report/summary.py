@@ -1,11 +1,9 @@
-"""What a run proved: as the fields of report.json, and as a few plain lines."""
+"""What a run proved, as the fields of report.json."""
 
 from __future__ import annotations
 
 import dataclasses
-import decimal
 import json
-import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,12 +13,14 @@ import ncp_torch as ncp
 from ncp_torch.arrays import as_floats
 from ncp_torch.errors import InputError, NcpError
 from ncp_torch.policy.laws import FEEDBACK, FIRST_READING_GAINS
+from ncp_torch.policy.plain_words import guarantee_lines, reported_settling
 from ncp_torch.policy.policy import Policy
-from ncp_torch.report.settling import quoted_settling
-from ncp_torch.synthesis.run import REPORTED_TOLERANCE, Run
+from ncp_torch.synthesis.run import Run
 
 if TYPE_CHECKING:
     from ncp_torch.systems.system import System
+
+__all__ = ["as_json", "guarantee_lines", "mean_rates", "policy_report", "run_record"]
 
 
 def mean_rates(policy: Policy) -> tuple[float, float]:
@@ -38,7 +38,7 @@ def policy_report(policy: Policy, system: System | None) -> dict[str, Any]:
         "system": data["name"],
         "cells": len(policy),
         **{key: certificate.pop(key) for key in ("coverage", "rate", "gain", "offset")},
-        "settling_time": policy.settling_time(REPORTED_TOLERANCE),
+        "settling_time": reported_settling(policy),
         **_cell_rates(policy),
         "signals": len(policy.signals),
         "gains": policy.law == FIRST_READING_GAINS,
@@ -46,9 +46,22 @@ def policy_report(policy: Policy, system: System | None) -> dict[str, Any]:
         "horizon": policy.dt * policy.signals.shape[1],
         "epsilon": data["core"],
         **{key: data[key] for key in ("dt", "norm", "region")},
+        **_task(policy),
         "certificate": certificate | claim.parameters,
         "paper_formula": _paper_formula(policy, system),
     }
+
+
+def _task(policy: Policy) -> dict[str, Any]:
+    data = policy.data
+    boxes = {"target": data.target, "parameters": data.parameters}
+    constraints = data.constraints.to_json()
+    function = constraints.pop("function")
+    return (
+        constraints
+        | {"constraint": function and function["name"], "discrete": data.discrete}
+        | {key: box and box.to_json() for key, box in boxes.items()}
+    )
 
 
 def _cell_rates(policy: Policy) -> dict[str, Any]:
@@ -78,43 +91,3 @@ def as_json(report: dict[str, Any]) -> str:
     """Strict JSON, in which a number that is not finite is null."""
     finite = json.loads(json.dumps(report), parse_constant=lambda _: None)
     return json.dumps(finite, indent=2) + "\n"
-
-
-def guarantee_lines(policy: Policy, assumptions: bool = True) -> list[str]:
-    """The claim in words. Figures are rounded to the safe side, so that the printed claim is true too.
-
-    Without `assumptions`, those of a weaker certificate are left for a verdict to list.
-    """
-    claim, data = policy.certificate, policy.data
-    share = "all" if claim.coverage == 1 else f"{_rounded(100 * claim.coverage, decimal.ROUND_FLOOR)}%"
-    gain, offset = (_rounded(value, decimal.ROUND_CEILING) for value in (claim.gain, claim.offset))
-    order = "max norm" if data.norm.order == math.inf else f"{data.norm.order:g}-norm"
-    weighted = "" if data.norm.weight is None else "weighted "
-    times = "" if claim.kind == "lipschitz" else " and at all times"
-    lines = [
-        f"Certified {share} of the region of {data.name} with {len(policy):,} cells.",
-        f"From every certified start{times}:",
-        f"    n(x(t)) <= max({gain} exp(-{_rounded(claim.rate, decimal.ROUND_FLOOR)} t) n(x(0)), {offset})",
-        f"where n is the distance from the equilibrium in the {weighted}{order}.",
-    ]
-    tolerance, time = quoted_settling(policy)
-    if time:
-        settled = _rounded(time, decimal.ROUND_CEILING)
-        lines.append(
-            f"From such a start in the region, every state stays within {tolerance:g} of the equilibrium after "
-            f"t = {settled}."
-        )
-    for label, bounds in (("a disturbance", claim.disturbance), ("a measurement error", claim.measurement_error)):
-        if bounds and any(bounds):
-            lines.append(f"This allows for {label} of up to {list(bounds)}.")
-    if claim.kind == "enclosure":
-        return [*lines, "This is a proof about the continuous-time model (certificate: enclosure)."]
-    if not assumptions:
-        return lines
-    return [*lines, f"It is as true as these assumptions (certificate: {claim.kind}):"] + [
-        f"  - {assumption}" for assumption in claim.assumptions
-    ]
-
-
-def _rounded(value: float, direction: str) -> str:
-    return f"{float(decimal.Context(4, direction).create_decimal(repr(float(value)))):g}"

@@ -6,10 +6,10 @@ import warnings
 from dataclasses import dataclass
 
 from ncp_torch.errors import NcpWarning, NotCertifiedError
+from ncp_torch.policy.plain_words import REPORTED_TOLERANCE
 from ncp_torch.policy.policy import Policy
 
-#: The half-width about x* for which a run's settling time is recorded.
-REPORTED_TOLERANCE = 0.01
+__all__ = ["REPORTED_TOLERANCE", "Run"]
 
 
 @dataclass(frozen=True)

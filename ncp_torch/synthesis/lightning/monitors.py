@@ -14,10 +14,10 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from tqdm import tqdm
 
 from ncp_torch.policy.laws import FEEDBACK
+from ncp_torch.policy.plain_words import reported_settling
 from ncp_torch.policy.policy import Policy
 from ncp_torch.synthesis.algorithm import Algorithm
-from ncp_torch.synthesis.lightning.cell_map import cell_map
-from ncp_torch.synthesis.run import REPORTED_TOLERANCE
+from ncp_torch.synthesis.lightning.cell_map import CellMap
 
 # Without a terminal, progress is a line this often.
 _LINE_SECONDS = 60
@@ -95,6 +95,8 @@ class Checkpointer(_EachRound):
 
 
 class TensorBoardMonitor(_EachRound):
+    map: CellMap | None = None
+
     def look(self, trainer: Trainer, module: Any, last: bool) -> None:
         if not trainer.is_global_zero or not isinstance(trainer.logger, TensorBoardLogger):
             return
@@ -115,7 +117,8 @@ class TensorBoardMonitor(_EachRound):
         for name, values in (("slack", np.maximum(slacks[np.isfinite(slacks)], -2)), pace):
             if len(values):
                 writer.add_histogram(name, values, step, bins=40)
-        writer.add_image("cell_map", cell_map(algorithm.problem.data, progress), step, dataformats="HWC")
+        self.map = self.map or CellMap(algorithm.problem.spec)
+        writer.add_image("cell_map", self.map.image(progress), step, dataformats="HWC")
 
     @staticmethod
     def log_result(trainer: Trainer, algorithm: Algorithm, policy: Policy | None, seconds: float) -> None:
@@ -142,6 +145,6 @@ class TensorBoardMonitor(_EachRound):
             "feedback": feedback,
         }
         metrics = {name: getattr(claim, name) for name in ("coverage", "rate", "gain", "offset")}
-        metrics |= {"cells": len(policy), "seconds": seconds, "settling_time": policy.settling_time(REPORTED_TOLERANCE)}
+        metrics |= {"cells": len(policy), "seconds": seconds, "settling_time": reported_settling(policy)}
         trainer.logger.log_hyperparams(hyperparameters, {f"final/{name}": value for name, value in metrics.items()})
         trainer.logger.finalize("success")

@@ -14,6 +14,7 @@ import numpy as np
 
 from ncp_torch import quiet, stopping
 from ncp_torch.errors import InputError, InputTypeError, NcpError, NotCertifiedError
+from ncp_torch.policy.plain_words import region_name
 from ncp_torch.run_folder import CHECKPOINT_NAME, EVENTS_NAME, RunFolder
 from ncp_torch.settings import Settings
 from ncp_torch.synthesis.algorithm import Algorithm
@@ -34,6 +35,7 @@ with quiet.loggers("matplotlib"):
 
 # Lightning's notices are about training networks.
 _LIGHTNING_LOGGERS = ("lightning.pytorch", "lightning.fabric", "lightning.pytorch.utilities.rank_zero")
+_USUAL = "Some shortfall is usual with constraints: no start on their edge, or too fast towards it, can be certified."
 
 
 def train(build: Callable[[], Algorithm], began: float) -> Run:
@@ -104,7 +106,8 @@ def _finished(trainer: Trainer, module: SynthesisModule, folder: RunFolder | Non
             reasons = f"The run stopped early: {module.stop_reason}. {_how_to_resume(folder)}"
         else:
             reasons = algorithm.shortfall(module.stop_reason)
-        missing = f"Only {min(100 * coverage, 99.9999):.6g}% of the region is certified. {reasons}"
+        share = f"{min(100 * coverage, 99.9999):.6g}% of the {region_name(policy.data)} is certified."
+        missing = f"{share} {_USUAL} {reasons}" if policy.data.constraints else f"Only {share} {reasons}"
     rounds, phases, primary = algorithm.round, dict(algorithm.phase_seconds), trainer.is_global_zero
     return Run(policy, seconds, rounds, phases, module.stop_reason, missing, primary, module.signal_number)
 
