@@ -23,8 +23,8 @@ from ncp_torch.symbolic.expr import Matrix, dot, matmul, matvec
 from ncp_torch.symbolic.scan import Scan
 from ncp_torch.systems.graph import Graph
 
-# The cost of ending on the edge of the core.
-_FINAL_PRICE = 10.0
+# The cost of ending on the edge of the core. Nothing pulls a plant further into a parked one, so that is dearer.
+_FINAL_PRICE, _PARKING_PRICE = 10.0, 1000.0
 _STEP_LENGTHS = np.array([1.0, 0.35, 0.1])
 _DAMPING_CHANGES = np.array([0.25, 0.8, 2.5])
 
@@ -35,11 +35,12 @@ class TrajectoryOptimiser:
     def __init__(self, model: SearchModel, routed: bool = False) -> None:
         self.graph, self.data, self.tuning, self.prices = model.graph, model.data, model.tuning, Prices(model, routed)
         regulator, routing = self.data.required_regulator, self.tuning.routing
-        self.final = _FINAL_PRICE * regulator.weight.T @ regulator.weight / regulator.level**2
-        #: The states that count at the end of a path that stops short of x*.
+        price = _PARKING_PRICE if regulator.parked else _FINAL_PRICE
+        self.final = price * regulator.weight.T @ regulator.weight / regulator.level**2
+        #: How much each state counts at the end of a path that stops short of x*.
         self.handed_over: Floats = np.ones(len(self.final))
         if routing and regulator.parked:
-            self.handed_over = 1.0 * np.isin(np.arange(len(self.final)), routing.guide.axes)
+            self.handed_over = (_FINAL_PRICE / price) ** 0.5 * np.isin(np.arange(len(self.final)), routing.guide.axes)
         self._forward, self._backward = self._rollout_scan(), self._riccati_scan()
 
     def _rollout_scan(self) -> Scan:
@@ -108,7 +109,7 @@ class TrajectoryOptimiser:
         """The change of the inputs (T, m, n), and the gains (T, m d, n)."""
         (offsets, counted), (row, column) = self._end_offsets(paths), np.triu_indices(len(self.final))
         triangle = self.final[row, column, None] * counted[row] * counted[column]
-        start = np.vstack([triangle, self.final @ offsets, damping, np.outer(prices, 0 * damping + 1)])
+        start = np.vstack([triangle, self.final @ offsets * counted, damping, np.outer(prices, 0 * damping + 1)])
         fed = [paths.states[:-1], paths.states[1:], paths.inputs, paths.goals[:-1]]
         history = self._backward(start, fed, paths.steps, reverse=True)
         change, gains = np.split(history[:-1, len(start) :], [paths.inputs.shape[1]], axis=1)
