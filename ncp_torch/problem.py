@@ -112,7 +112,7 @@ class Geometry:
             state_names=system.state_names,
             input_names=system.input_names,
             fingerprint=self.fingerprint,
-            discrete=system.dt is not None,
+            discrete=system.discrete,
             parameters=system.parameters,
             parameter_parts=() if system.parameters is None else (1,) * system.parameters.dim,
         )

@@ -101,8 +101,8 @@ def verify(
         certifier = (
             FunnelCertifier.of(system.graph(), spec) if spec.data.regulator else certifier_for(policy, system, spec)
         )
-        check_trace_on_region(system, policy.data.region_boxes.grow(spec.measurement_error))
-        check_trace_on_paths(system, policy)
+        check_trace_on_region(system, policy.data.region_boxes.grow(spec.measurement_error), function)
+        check_trace_on_paths(system, policy, function)
         if isinstance(certifier, LipschitzCertifier):
             failures += certifier.refuted()
             proved, assumed = certifier.proved_and_assumed()
@@ -191,7 +191,7 @@ def system_mismatches(data: ProblemData, system: System) -> list[str]:
 def _other_kind(data: ProblemData, system: System) -> str | None:
     """A difference that leaves nothing to prove."""
     counts = (0 if box is None else box.dim for box in (data.parameters, system.parameters))
-    steps = (data.dt if data.discrete else None, system.dt)
+    steps = (data.dt if data.discrete else None, system.dt if system.discrete else None)
     pairs = {
         "(states, inputs) =": ((len(data.x_star), len(data.u_star)), (system.state_dim, system.input_dim)),
         "a number of parameters of": tuple(counts),

@@ -130,7 +130,7 @@ class Algorithm(ABC, Generic[OutcomeT]):
     def policy(self, reason: str) -> Policy:
         """`finish`, for dynamics that agree with their trace along the policy's paths."""
         policy = self.finish(reason)
-        check_trace_on_paths(self.problem.system, policy)
+        check_trace_on_paths(self.problem.system, policy, self.problem.spec.constraint)
         if (target := policy.data.target) is not None and not reaches_target(policy):
             raise NotCertifiedError(
                 f"The loop is proved to end within {policy.certificate.offset:.3g} of x*, but not to stay in the "

@@ -105,13 +105,13 @@ def add_cell(
         reach = triple.radii[0] - np.minimum(spec.measurement_error, triple.radii[0] / 2)
         middle = triple.centers[0]
         spec = _enlarged(spec, Box(np.nextafter(middle - reach, middle), np.nextafter(middle + reach, middle)))
-    check_trace_on_region(system, spec.data.region_boxes.grow(spec.measurement_error))
+    check_trace_on_region(system, spec.data.region_boxes.grow(spec.measurement_error), spec.constraint)
     if policy.law == FEEDBACK:
         grown = with_funnel(FunnelCertifier.of(system.graph(), spec), policy, triple, whole(hops, "hops"))
     else:
         certifier, old_hops = certifier_for(policy, system, spec), policy.certificate.hops
         grown = with_triple(certifier, _reproved(policy, certifier), triple, whole(hops, "hops"), old_hops)
-    check_trace_on_paths(system, grown)
+    check_trace_on_paths(system, grown, spec.constraint)
     if grown.data.target is not None and not reaches_target(grown):
         raise NotCertifiedError("The cell is refused: with it, the state is not proved to stay in the target.")
     return grown
@@ -157,7 +157,9 @@ def _refinement(policy: Policy, problem: Problem, share: float, timed: bool, set
 
 
 def _method(policy: Policy, problem: Problem, settings: Settings) -> Method:
-    check_trace_on_region(problem.system, problem.data.region_boxes.grow(problem.spec.measurement_error))
+    check_trace_on_region(
+        problem.system, problem.data.region_boxes.grow(problem.spec.measurement_error), problem.spec.constraint
+    )
     return method_for(problem, settings, certifier_for(policy, problem.system, problem.spec))
 
 

@@ -82,7 +82,7 @@ def checked_request(
         require_feedback_possible(system, settings)
     _require_possible(system, settings, horizon, gains)
     asked = {"keep_in=": keep_in, "avoid=": avoid or None, "constraint=": constraint, "target=": target, "cost=": cost}
-    asked |= {"System(dt=)": system.dt, "System(parameters=)": system.parameters}
+    asked |= {"System(dt=)": system.discrete or None, "System(parameters=)": system.parameters}
     require_enclosure(system, settings, [name for name, value in asked.items() if value is not None])
     norm = checked_norm(norm)
     boxes = region_boxes(region, Metric(system.chart, norm if isinstance(norm, Norm) else Norm()))
@@ -107,9 +107,9 @@ def checked_request(
 
 
 def _checked_dt(dt: Any, system: System) -> float | None:
-    if system.dt is not None and dt is not None and checked_scale(dt, "dt") != system.dt:
+    if system.discrete and dt is not None and checked_scale(dt, "dt") != system.dt:
         raise InputError(f"A map is read at each of its steps, dt={system.dt:g}, got dt={dt}. Leave dt out.")
-    return system.dt or (None if dt is None else checked_scale(dt, "dt"))
+    return system.dt if system.discrete else None if dt is None else checked_scale(dt, "dt")
 
 
 def require_enclosure(system: System, settings: Settings, asked: list[str]) -> None:

@@ -36,6 +36,8 @@ LOST = -1.5
 MARGIN = 0.05
 # A set pays for coming within this share of its own size of a wall, at that price for each knot.
 _BERTH, _CROWDING_PRICE = 0.25, 0.5
+# A relayed signal ends within this share of its route's clearance.
+_HANDOVER = 0.6
 
 
 @dataclass(frozen=True)
@@ -90,16 +92,16 @@ class FunnelObjective:
         following = unrounded([*after.entries(), *sums.values(), *self.piece.entries()], piecewise or bool(model.walls))
         self._knots = Scan(carried, knot.entries() + ends, following, cheapen=with_quick_sines)
 
-        aim = expr.vector("aim", dim)
+        aim, leeway = expr.vector("aim", dim), expr.variable("leeway")
         nearest = [c - z for c, z in zip(states.center, wrapped(states.center, aim, period), strict=True)]
         origin = nearest if self.tuning.relay else nearest_image(states.center, self.data.chart)
         (size,) = unrounded([states.norm_bound((regulator.weight / regulator.level).tolist(), origin)])
-        slack = landing = -Expr("log", size) - 3 * overhang
+        slack = landing = leeway - Expr("log", size) - 3 * overhang
         barrier = 0.5 * Expr("log", energy)
         if model.walls:
             slack, barrier = minimum(slack, MARGIN + 1 - deepest), barrier + _CROWDING_PRICE * crowding
         results = [slack, landing, barrier, cost if model.cost else ZERO]
-        self._landing = Scan(carried, aim, results + [ZERO] * (len(carried) - len(results)))
+        self._landing = Scan(carried, [*aim, leeway], results + [ZERO] * (len(carried) - len(results)))
         self._radii_rows = [carried.index(states.generators[i][i]) for i in range(dim)]
         self._shape_rows = [carried.index(states.shape[i][i]) for i in range(dim)]
         self._field = _FusedField(self.graph)
@@ -154,7 +156,7 @@ class FunnelObjective:
             ends = ends.unflatten(1, (knots, count)).transpose(0, 1)
         start = centers.new_zeros(len(self._knots.carried), count)
         start[:dim], start[self._radii_rows], start[self._shape_rows] = centers, radii, (1e-6 * radii.detach()) ** 2
-        fed = [signals, references, gains, ends, torch.tensor(aims[None])]
+        fed = [signals, references, gains, ends, torch.tensor(np.vstack([aims, self._leeway(aims)])[None])]
         if self.piece.center:
             start, *fed = (part.repeat_interleave(each, -1) for part in (start, *fed))
             pieces = np.tile(np.hstack([self.pieces.centers, self.pieces.radii]).T, count)
@@ -165,6 +167,13 @@ class FunnelObjective:
             return Verdicts(*results[..., 0])
         slack, landing, barrier, cost = results
         return Verdicts(slack.amin(-1), landing.amin(-1), (4 * barrier).logsumexp(-1) / 4, cost.mean(-1))
+
+    def _leeway(self, aims: Floats) -> Floats:
+        """The logarithm of how much larger than the core a landing may be, if it is relayed."""
+        if (relay := self.tuning.relay) is None:
+            return np.zeros(aims.shape[1])
+        ratio = (_HANDOVER * relay.units / self.data.epsilon[relay.guide.axes]).min()
+        return np.log(max(ratio, 1)) * np.any(self.data.x_star != aims.T, axis=-1)
 
     def untrained(self, centers: Floats, radii: Floats, laws: Laws, steps: Ints, aims: Floats) -> Floats:
         """The barrier of each cell (n, d); infinite where the enclosure is lost."""

@@ -17,6 +17,8 @@ NOMINAL_SHARE, _COSTED_SHARE, _EXCESS_PRICE = 0.6, 0.95, 60.0
 _PRICE, _TRACKING_PRICE = 5.0, 4.0
 # (How many berths from a wall it begins, its price) for a soft and a hard penalty.
 _WALL_PRICES = ((1.0, 10.0), (0.25, 1000.0))
+# A routed path pays for straying in units of this many clearances.
+_STRAY = 1.0
 # A user's cost is scaled to this size in the region, and the plain cost then counts by that share.
 _TYPICAL_COST, _PLAIN_SHARE = 3.0, 0.01
 
@@ -36,7 +38,7 @@ class Prices:
         if self.data.required_regulator.parked and (target := self.data.target_tolerance) is not None:
             priced = np.isfinite(target) & (not routed)
         if routed and (routing := self.tuning.routing):
-            self.units[routing.guide.axes], priced[routing.guide.axes] = routing.units, True
+            self.units[routing.guide.axes], priced[routing.guide.axes] = _STRAY * routing.units, True
         offsets = wrapped(self.graph.states, self.goal or self.data.x_star, self.data.chart.period)
         self.errors = [z / unit if on else ZERO for z, unit, on in zip(offsets, self.units, priced, strict=True)]
         self.users = (

@@ -45,7 +45,7 @@ def setup_for(request: Request) -> Setup | None:
     system, graph = request.system, request.system.graph()
     norm = chosen_norm(request.norm, system, request.region, None)
     boxes = region_boxes(request.region, Metric(system.chart, norm))
-    check_trace_on_region(system, boxes.grow(request.measurement_error))
+    check_trace_on_region(system, boxes.grow(request.measurement_error), request.constraint)
     misreading, parts = (
         misreading_on(system.chart, request.measurement_error),
         suggested_parts(graph, system.x_star, system.u_star, system.parameters),
@@ -101,7 +101,7 @@ def _free_boxes(free_space: FreeSpace, region: Boxes) -> Boxes:
 def setup_continuing(problem: Problem, settings: Settings) -> Setup:
     """For a policy's own core, dt and rate. New signals may be as long as the region calls for."""
     system, data = problem.system, problem.data
-    check_trace_on_region(system, data.region_boxes.grow(problem.spec.measurement_error))
+    check_trace_on_region(system, data.region_boxes.grow(problem.spec.measurement_error), problem.spec.constraint)
     free_space = problem.spec.free_space
     survey = Survey(
         system,
