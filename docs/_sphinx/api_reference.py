@@ -56,7 +56,7 @@ def add_docstrings(app: Sphinx, page: str, source: list[str]) -> None:
 
 
 def skip_internal(app: Sphinx, what: str, name: str, *_: Any) -> bool | None:
-    return None if name == "__call__" or name in members_in_the_manual() else True
+    return None if name in ("__call__", "forward") or name in members_in_the_manual() else True
 
 
 def escape_prose(app: Sphinx, what: str, name: str, value: Any, options: Any, lines: list[str]) -> None:

@@ -13,7 +13,7 @@ from sphinx.util import logging
 from sphinx.writers.html5 import HTML5Translator
 
 _FONT = "STIXTwoMath-Regular.ttf"
-# TeX stretches a bar only after \left or \right, and a browser does unless it is told not to.
+# TeX stretches a bar only after \left or \right, and sets it close. A browser has to be told both.
 _BAR = re.compile(r"<mo(?![^>]*stretchy)(?=[^>]*>(?:&#x02016;|&#x0007C;|\|)<)")
 _logger = logging.getLogger(__name__)
 
@@ -24,7 +24,7 @@ def mathml(node: nodes.Element, display: str) -> str:
     # The converter passes on a command or an environment that it does not know.
     if "\\" in markup or "<mi>&</mi>" in markup:
         _logger.warning("A formula may use only what latex2mathml knows, got %s", latex, location=node)
-    return _BAR.sub('<mo stretchy="false"', markup)
+    return _BAR.sub('<mo stretchy="false" lspace="0" rspace="0"', markup)
 
 
 def visit_inline(translator: HTML5Translator, node: nodes.math) -> None:
