@@ -54,6 +54,11 @@ def export_c(
     dtype, claim, lookup = _checked_dtype(dtype), policy.certificate, policy._lookup()
     if dtype == "float64":
         tables, left = tables_of(lookup), stated_margins(claim, len(policy.data.x_star))
+    elif claim.parameters.get("evidence") == "logs":
+        raise InputError(
+            "With dtype='float32' the rounding of an input is bounded from the equations, got a policy made from logs, "
+            "which has none. Export it in float64."
+        )
     else:
         effect, rounding = None if system is None else _input_effect(policy, system), rounding_of(policy)
         tables, left = rounding.tables, margins_left(rounding, claim, effect)

@@ -258,4 +258,8 @@ def test_bad_arguments_are_named(feedback, tmp_path):
         ncp.export_c(feedback, path, dtype="float32", system=other)
     with pytest.raises(ncp.InputError, match="other units"):
         ncp.export_c(made_up_policy([[1e40]], [[1.0]]), path, dtype=np.dtype("float32"))
+    logged = with_margins(feedback, 1e-3)
+    logged.certificate = dataclasses.replace(logged.certificate, parameters={"evidence": "logs"})
+    with pytest.raises(ncp.InputError, match="from logs"):
+        ncp.export_c(logged, path, dtype="float32")
     assert not path.exists()
