@@ -1,6 +1,7 @@
 """The float32 C against what the proof allows, its refusals, and its size on a Cortex-M4."""
 
 import copy
+import ctypes
 import dataclasses
 import json
 import math
@@ -12,10 +13,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from compiled import Compiled
+from compiled import STRICT, Compiled
 from tables import hard_states, made_up_policy, random_cells
 
 import ncp_torch as ncp
+from ncp_torch.policy.export.c import CExport, c_source
 from ncp_torch.policy.export.float32 import rounding_of
 
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
@@ -263,3 +265,28 @@ def test_bad_arguments_are_named(feedback, tmp_path):
     with pytest.raises(ncp.InputError, match="from logs"):
         ncp.export_c(logged, path, dtype="float32")
     assert not path.exists()
+
+
+def test_a_saturated_input_stays_within_bounds_that_float32_cannot_hold(feedback, tmp_path, monkeypatch, pendulum):
+    policy = with_margins(feedback, 1e-3, 1e-3, inputs=ncp.Box([-1.1], [1.1]))
+    monkeypatch.setattr("ncp_torch.export._input_effect", lambda *_: lambda unpaid: unpaid.sum())
+    compiled = Compiled(policy, tmp_path, dtype="float32", system=pendulum)
+    inputs = compiled.step(policy.centers.numpy(), True)[0]
+    short = 1.1 - np.array([-inputs.min(), inputs.max()])
+    assert np.all((short > 0) & (short <= rounding_of(policy).input_error(np.ones(2))) & (short < 2e-7))
+
+
+@pytest.mark.parametrize("origin, period", [(0.0, 2 * math.pi), (math.pi, 2 * math.pi), (-300.3, 1.0000000596)])
+def test_reducing_an_angle_errs_within_its_bound(tmp_path, origin, period):
+    policy = made_up_policy([[origin]], [[0.1]], {0: period}, origin=origin)
+    rounding, rng = rounding_of(policy), np.random.default_rng(0)
+    source = c_source(policy, "ncp", rounding.tables, CExport("float32", 0, (), ()))
+    (tmp_path / "p.c").write_text(source + "void reduce(long n, float *x) { while (n--) ncp_reduce(x + n, x + n); }\n")
+    subprocess.run([*STRICT, "-shared", "-fPIC", "p.c", "-o", "p.so"], cwd=tmp_path, check=True)
+    seams = rng.integers(-16, 16, 50_000) + 0.5 + 1e-6 * rng.normal(size=50_000)
+    angles = origin + period * np.r_[seams, rng.uniform(-16.25, 16.25, 50_000)]
+    reduced = angles.astype(np.float32)
+    ctypes.CDLL(str(tmp_path / "p.so")).reduce(ctypes.c_long(len(angles)), reduced.ctypes)
+    reduced = reduced.astype(np.float64)
+    worst = np.abs(policy.data.chart.wrap((reduced - angles)[:, None])).max()
+    assert rounding.winding[0] / 20 < worst <= rounding.winding[0] and np.abs(reduced - origin).max() <= period / 2
