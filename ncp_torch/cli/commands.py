@@ -110,6 +110,7 @@ def simulate(job: Job) -> int:
     path, asked = job.policy_path(), job.config["simulate"]
     starts = None if asked["states"] is None else numbers(asked["states"], "simulate.states")
     duration = None if asked["duration"] is None else positive(asked["duration"], "simulate.duration")
+    parameters = None if asked["parameters"] is None else numbers(asked["parameters"], "simulate.parameters")
     system, policy = job.system(), ncp.load_policy(path)
     from ncp_torch.certify.verify import system_mismatches
     from ncp_torch.policy.simulate import SUBSTEPS, checked_knots
@@ -127,11 +128,11 @@ def simulate(job: Job) -> int:
                 f"simulate.duration={duration:g}. Choose fewer starts or a shorter duration."
             )
     starts = loops.spread_starts(policy, asked["count"]) if starts is None else starts
-    result = (
-        ncp.simulate(policy, system, starts, duration, substeps)
-        if duration
-        else loops.until_settled(policy, system, starts)
-    )
+    drawn = {"parameters": parameters, "seed": job.config["seed"]}
+    if duration:
+        result = ncp.simulate(policy, system, starts, duration, **drawn)
+    else:
+        result = loops.until_settled(policy, system, starts, **drawn)
     write_atomically(job.folder / "trajectories.csv", loops.as_table(policy, result))
     if job.config["plots"]:
         loops.save_figures(policy, result, job.folder, job.traced_constraint(policy, system))
@@ -150,8 +151,9 @@ def export(job: Job) -> int:
         raise InputError(f"export.format must be c, csv or all, got {asked['format']!r}. Choose one of those.")
     policy = ncp.load_policy(path)
     if asked["format"] != "csv":
-        ncp.export_c(policy, job.folder / "policy.c", asked["name"])
-        print(f"Wrote {job.folder / 'policy.c'}")
+        system = None if job.config["system"]["dynamics"] is None else job.system()
+        written = ncp.export_c(policy, job.folder / "policy.c", asked["name"], dtype=asked["dtype"], system=system)
+        print(f"Wrote {job.folder / 'policy.c'}\n{written}")
     if asked["format"] != "c":
         ncp.export_csv(policy, job.folder / "cells.csv")
         print(f"Wrote {job.folder / 'cells.csv'}")

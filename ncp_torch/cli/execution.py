@@ -40,6 +40,7 @@ _READERS = {
     "cell": {"expand"},
     "export": {"export"},
     "simulate.states": {"simulate"},
+    "simulate.parameters": {"simulate"},
     "simulate.duration": {"simulate"},
 }
 

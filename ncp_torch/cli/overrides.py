@@ -14,6 +14,7 @@ from ncp_torch.cli.spelling import COUNT_KEYS, SECTION_DEFAULTS, TEXT_KEYS, as_c
 from ncp_torch.errors import InputError
 
 MAX_JOBS = 100_000
+_SHORT_KEYS = {"dtype": "export.dtype"}
 _PIECE = re.compile(r"""(?<!\w)(?:'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*")|\\.|.""", re.DOTALL)
 
 
@@ -23,6 +24,8 @@ def respelt(override: str, sweep: bool = False) -> str:
     if not equals or head.startswith("~"):
         return override
     key = head.lstrip("+")
+    if key in _SHORT_KEYS:
+        head = key = _SHORT_KEYS[key]
     if re.match(r"(norm|system\.periods)(\.|$)", key):
         # These take several forms, so Hydra would refuse a key that the present form lacks. We check them later.
         head = f"++{key}"

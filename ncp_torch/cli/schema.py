@@ -80,6 +80,7 @@ class SimulateConfig:
     """Without `states`, `count` starts are spread over the certified set."""
 
     states: Any = None
+    parameters: Any = None
     count: int = 9
     duration: float | None = None
 
@@ -101,6 +102,7 @@ class DataConfig:
 class ExportConfig:
     format: str = "all"
     name: str = "ncp"
+    dtype: str = "float64"
 
 
 #: The fields of `Settings` that are config keys. The run folder is Hydra's to choose.

@@ -32,6 +32,7 @@ _MODEL_TERMS = """\
   target.lower=[..] target.upper=[..]     a box about the equilibrium to reach and stay in
   constraint=FILE.py:g a torch function of the states, whose values stay at most 0
   cost=FILE.py:c       a torch function of the states and inputs: a running cost to keep low
+  simulate.duration=T  how long the report simulates that cost; the default is past the settling time
   system.dt=H          the dynamics are a map: f gives the state H later
   system.parameters.lower=[..] system.parameters.upper=[..]   the box of the unknown constants p in f(x, u, p)
 """
@@ -79,6 +80,7 @@ COMMANDS = {
         _POLICY
         + _SYSTEM
         + "  simulate.states=[[..],..]  the starts; without them, simulate.count=9 are spread over the certified set\n"
+        + "  simulate.parameters=[..]   the plant's p, for all starts or for each; without it, each draws its own\n"
         + "  simulate.duration=T  the default is until the loops have settled\n"
         + _FOLDER
         + _PLOTS,
@@ -128,7 +130,11 @@ COMMANDS = {
     "export": (
         "write a policy as one C99 file, and its cells as CSV",
         "policy=out/policy.safetensors hydra.run.dir=firmware",
-        _POLICY + "  export.format=all    c, csv or all\n  export.name=ncp      the prefix of the C names\n" + _FOLDER,
+        _POLICY
+        + "  export.format=all    c, csv or all\n  export.name=ncp      the prefix of the C names\n"
+        + "  export.dtype=float64 or float32, for a small processor; dtype= is short for it\n"
+        + "  experiment=NAME      or system=NAME: float32 may need the model, to prove that its rounding is covered\n"
+        + _FOLDER,
     ),
     "list": (
         "show the systems and experiments that are shipped",

@@ -18,7 +18,7 @@ from ncp_torch.arrays import Floats, as_floats
 from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.policy.policy import Policy
 from ncp_torch.policy.problem_data import ProblemData
-from ncp_torch.policy.simulate import SUBSTEPS, Trajectories, simulate
+from ncp_torch.policy.simulate import Trajectories, simulate
 from ncp_torch.report.rollouts import Plant
 from ncp_torch.report.scenery import Scenery
 from ncp_torch.report.settling import Goal
@@ -53,16 +53,16 @@ def spread_starts(policy: Policy, count: int) -> Floats:
     return points[chosen[1:]]
 
 
-def until_settled(policy: Policy, system: System | Plant, starts: object) -> Trajectories:
+def until_settled(policy: Policy, system: System | Plant, starts: object, **keywords: Any) -> Trajectories:
     """Long enough to see the certified loops settle, as far as a few hundred knots allow.
 
-    With feedback, that is a little beyond their proved settling time.
+    With feedback, that is a little beyond their proved settling time. The `keywords` are for `simulate`.
     """
 
     def run(knots: int) -> Trajectories:
         if isinstance(system, Plant):
             return system.simulate(policy, starts, knots * policy.dt)
-        return simulate(policy, system, starts, knots * policy.dt, 1 if system.discrete else SUBSTEPS)
+        return simulate(policy, system, starts, knots * policy.dt, **keywords)
 
     if policy.law.reads_every_knot:
         most = _MOST_COMPILED_KNOTS if isinstance(system, Plant) and system.compiled else _MOST_FEEDBACK_KNOTS
@@ -100,6 +100,9 @@ def as_table(policy: Policy, loops: Trajectories) -> str:
     header = ["trajectory", "time", *policy.data.state_names, *policy.data.input_names, "norm", "envelope", "cell"]
     envelopes = torch.where(loops.certified[:, None], loops.envelopes, torch.nan)
     parts = [loops.times.expand(count, times), loops.states, loops.inputs[:, held], loops.norms, envelopes]
+    if loops.parameters is not None:
+        header[-1:-1] = [f"p{index}" for index in range(loops.parameters.shape[1])]
+        parts.append(loops.parameters[:, None].expand(-1, times, -1))
     values = torch.cat([part.reshape(count * times, -1) for part in parts], 1).tolist()
     cells = loops.cells[:, held].flatten().tolist()
     return as_csv([header, *([row // times, *values[row], cells[row]] for row in range(count * times))])

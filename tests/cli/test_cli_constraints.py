@@ -1,7 +1,10 @@
 """Constraints, a target, a cost, maps and uncertain parameters, as config keys."""
 
+import html
+import json
 import math
 
+import numpy as np
 import pytest
 import torch
 
@@ -97,7 +100,13 @@ def test_logs_refuse_what_needs_equations(capsys, tmp_path):
 
 def test_the_commands_carry_the_keys(home, capsys):
     task, out = f"experiment={home / 'task.yaml'}", home / "out"
-    assert main(["synthesize", task, "iterations=1", "plots=false", f"hydra.run.dir={out}"]) == 0
+    assert main(["synthesize", task, "iterations=1", "simulate.duration=3", f"hydra.run.dir={out}"]) == 0
+    report, page = json.loads((out / "report.json").read_text()), (out / "report.html").read_text()
+    assert report["settling_time"] == ncp.load_policy(out / "policy.safetensors").time_to_target()
+    assert report["mean_cost"] > 0 and report["cost_duration"] == pytest.approx(3, abs=report["dt"])
+    *lines, last = capsys.readouterr().out.splitlines()
+    assert all(html.escape(line) in page for line in lines) and page.count("<img") == 3 and str(out) in last
+    assert "the mean cost is" in lines[-1]
     data, again = ncp.load_policy(out / "policy.safetensors").data, load_experiment(out / "config.yaml").options
     assert (data.constraints.keep_in, data.target) == (again["keep_in"], again["target"])
     assert data.constraints.function["name"] == again["constraint"].__name__ == "wall"
@@ -109,3 +118,26 @@ def test_the_commands_carry_the_keys(home, capsys):
         words = [task, f"policy={out}", key, "iterations=1", "plots=false", f"hydra.run.dir={home / command}"]
         assert main([command, *words]) == 0
         assert ncp.load_policy(home / command / "policy.safetensors").data.constraints.function
+
+
+def test_dt_at_the_top_of_a_file_makes_no_map(home):
+    (home / "knots.yaml").write_text(f"{PLAIN}dt: 0.1\n")
+    experiment = load_experiment(home / "knots.yaml")
+    assert experiment.system.dt is None and experiment.options["dt"] == 0.1
+
+
+def test_a_map_with_parameters_is_proved_drawn_simulated_and_exported(home, capsys):
+    plant = "system: {dt: 0.1}\nparameters: {lower: [1.0], upper: [1.05]}\nparams: {push: 0.2}\n"
+    (home / "map.yaml").write_text(PLAIN.replace(":f", ":uncertain") + plant)
+    task, out = f"system={home / 'map.yaml'}", home / "map"
+    margins = ["measurement_error=1e-4", "disturbance=1e-4"]
+    assert main(["synthesize", task, "feedback=true", "iterations=0", *margins, f"hydra.run.dir={out}"]) == 0
+    assert "p[0] in [1, 1.05]" in capsys.readouterr().out and (out / "funnels.png").exists()
+    assert load_experiment(out / "config.yaml").system.dt == 0.1
+    again = [task, f"policy={out}", "plots=false", f"hydra.run.dir={home / 'used'}"]
+    assert main(["simulate", *again, "simulate.states=[[1]]", "simulate.parameters=[1.02]"]) == 0
+    rows = np.genfromtxt(home / "used" / "trajectories.csv", delimiter=",", names=True)
+    assert rows["x0"][1:] == pytest.approx((rows["p0"] * rows["x0"] + 0.2 * rows["u0"])[:-1])
+    assert set(rows["p0"]) == {1.02}
+    assert main(["export", *again, "dtype=float32"]) == 0
+    assert "bytes, for arithmetic in float32" in capsys.readouterr().out
