@@ -68,10 +68,8 @@ def _refusal(rounding: Rounding, error: Floats, allowed: Floats, effect: Effect 
             f"dynamics. Pass system= to export_c: it then checks the disturbance, or names the one to synthesise "
             f"with, besides {margins}."
         )
-    # Other cells may have smaller gains, so ask for a disturbance too, unless the core has no gain to reject it with.
-    coasts = rounding.gains.any() and not rounding.gains[-1].any()
-    if effect is not None and not (by_gains and coasts):
-        # A whole step of the largest input, since other signals will round differently.
+    if effect is not None:
+        # Other cells may have smaller gains, and their signals will round differently.
         pushed = effect(np.maximum(unpaid, UNIT * np.abs(rounding.tables["signals"]).max(0)))
         if np.isfinite(pushed).all():
             margins += f", disturbance={_raised(allowed, _ROOM * pushed).tolist()}"

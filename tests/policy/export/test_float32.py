@@ -205,6 +205,16 @@ def test_the_margins_of_a_refusal_are_enough(tmp_path, system, region, options):
         assert np.all(policy.norm(states).numpy() <= np.maximum(claim.gain * envelope * start, claim.offset))
 
 
+@pytest.mark.parametrize("options", [{"rate": 0.1, "horizon": 1}, {"feedback": True}], ids=["open loop", "feedback"])
+def test_the_margins_are_enough_for_a_map_with_parameters_and_a_constraint(tmp_path, options):
+    lever, path = ncp.Box([0.099], [0.101]), tmp_path / "policy.c"
+    system = ncp.System(lambda x, u, p: 1.1 * x + p * u, 1, ncp.Box([-3.1], [3.1]), dt=0.1, parameters=lever)
+    problem = {"system": system, "region": ncp.Box([-1], [1]), "keep_in": ncp.Box([-1.5], [1.5])} | options
+    policy = ncp.synthesize(**problem | named_margins(ncp.synthesize(**problem), path, system))
+    left = ncp.export_c(policy, path, dtype="float32", system=system)
+    assert 0 < left.disturbance[0] < policy.certificate.disturbance[0] < 1e-6
+
+
 def test_a_margin_that_is_just_too_small_is_refused(feedback, pendulum, tmp_path):
     path, reading = tmp_path / "policy.c", rounding_of(feedback).reading
     assert set(named_margins(with_margins(feedback, reading * [1, 0.99], 1), path, pendulum)) == {
