@@ -11,6 +11,7 @@ import numpy as np
 from ncp_torch.aliases import also_named
 from ncp_torch.arrays import Floats, Ints, Mask
 from ncp_torch.certify.specification import Specification
+from ncp_torch.errors import InputError
 from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.policy.cells import CellTable, Rows
 
@@ -90,6 +91,18 @@ class Certifier(ABC):
         parts = [slice(first, first + batch) for first in range(0, max(len(table), 1), batch)]
         first, *others = (self.bound(table[part], steps[part]).at(steps[part]) for part in parts)
         return first.join(*others)
+
+
+def require_plain(spec: Specification) -> None:
+    """For a certificate other than `enclosure`, which could not prove these."""
+    data = spec.data
+    asked: dict[str, Any] = {"constraints": data.constraints, "a target": data.target}
+    asked |= {"a map": data.discrete, "parameters": data.parameters}
+    for name in (name for name, given in asked.items() if given):
+        raise InputError(
+            f"Only the certificate 'enclosure' serves {name}, got 'lipschitz'. Write f in torch, and use "
+            "ncp.synthesize with the default method."
+        )
 
 
 def proved_rates(contraction: Floats, durations: Floats) -> Floats:

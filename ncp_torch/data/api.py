@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import os
 import time as clock
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from ncp_torch.data.record import DataRun
 from ncp_torch.data.resets import suspected_resets
 from ncp_torch.data.runs import certify_logs
 from ncp_torch.data.setting import Request, data_for, logged_bounds
-from ncp_torch.errors import InputError, LogFileError, NcpWarning
+from ncp_torch.errors import InputError, InputTypeError, LogFileError, NcpWarning
 from ncp_torch.geometry.norm import Norm
 from ncp_torch.geometry.region import Box, Region, as_region
 from ncp_torch.policy.policy import Policy, load_policy, require_policy
@@ -30,8 +31,27 @@ from ncp_torch.synthesis.request import checked_allowance
 
 Names = Sequence[str] | str
 Path = str | os.PathLike[str]
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+_NEED_EQUATIONS = ("keep_in", "avoid", "constraint", "target", "cost", "parameters")
 
 
+def _refusing(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Says why the keywords of `synthesize` that need equations are not those of `function`."""
+
+    @functools.wraps(function)
+    def checked(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+        for name in (name for name in _NEED_EQUATIONS if name in keywords):
+            raise InputTypeError(
+                f"{name}= needs the certificate 'enclosure', which is proved from the equations, got logs. Write f in "
+                f"torch and use ncp.synthesize, or drop {name}=."
+            )
+        return function(*arguments, **keywords)
+
+    return checked
+
+
+@_refusing
 def from_data(
     logs: Any,
     *,
@@ -128,6 +148,7 @@ def run_from_data(
     return certify_logs(read, Specification(data, rate, np.zeros(dim), error), premises, request, began)
 
 
+@_refusing
 def add_data(
     policy: Policy | Path,
     logs: Any,
@@ -173,6 +194,7 @@ def run_add_data(policy: Policy | Path, logs: Any, **names: Any) -> DataRun:
     return certify_logs(read, spec, premises, request, began, policy)
 
 
+@_refusing
 def verify_logs(
     policy: Policy | Path,
     logs: Any,
@@ -204,7 +226,7 @@ def verify_logs(
         failures.append(f"assumptions: {refuted}")
     doubts = []
     if resets := suspected_resets(read, premises, policy.data):
-        warnings.warn(resets, NcpWarning, stacklevel=2)
+        warnings.warn(resets, NcpWarning, stacklevel=3)
         doubts.append(f"No state was reset within a trajectory, although the logs suggest it. {resets}")
     absent = np.setdiff1d(np.arange(len(table)), certifier.matches(table, policy.steps.cpu().numpy())[0])
     if len(absent):

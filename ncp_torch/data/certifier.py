@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ncp_torch.arrays import ROUNDING, Floats, Ints, ranges
-from ncp_torch.certify.base import Bounds, Certifier, CoreProof, Proofs, proved_rates
+from ncp_torch.certify.base import Bounds, Certifier, CoreProof, Proofs, proved_rates, require_plain
 from ncp_torch.certify.specification import Specification
 from ncp_torch.data.logs import Samples
 from ncp_torch.data.premises import Premises
@@ -34,6 +34,7 @@ class LogCertifier(Certifier):
     kind = "lipschitz"
 
     def __init__(self, samples: Samples, spec: Specification, premises: Premises) -> None:
+        require_plain(spec)
         self.samples, self.spec, self.premises = samples, spec, premises
         data, metric = spec.data, spec.data.metric
         self.assumptions, self.parameters = premises.assumptions(data), premises.parameters()

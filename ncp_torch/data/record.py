@@ -95,5 +95,5 @@ class DataRun:
         if self.shortfall and require_full:
             raise GapsError(f"require_full is set. {self.shortfall}", self.gaps)
         if self.shortfall:
-            warnings.warn(self.shortfall, NcpWarning, stacklevel=3)
+            warnings.warn(self.shortfall, NcpWarning, stacklevel=4)
         return self.policy

@@ -10,14 +10,14 @@ from ncp_torch.arrays import Floats, Ints
 from ncp_torch.policy.cells import CellTable
 from ncp_torch.search.base import Context, Search
 from ncp_torch.search.mppi import path_integral
-from ncp_torch.search.objective import SlackObjective
+from ncp_torch.search.objective import SlackObjective, widened
 from ncp_torch.search.scoring import Proposal
 from ncp_torch.search.shooting import shoot
 from ncp_torch.search.warm_starts import Regulators, random_signals, swings
 
 _NEIGHBOURS = 4
 _STARTS, _DRAWS = 2, 8
-_NEWTON_STEPS, _SAMPLING_STEPS = 5, 3
+_NEWTON_STEPS, _SAMPLING_STEPS, _DETOUR_STEPS = 5, 3, 10
 
 
 class GradientSearch(Search):
@@ -42,6 +42,9 @@ class GradientSearch(Search):
         guesses = random_signals(cells, starts * _DRAWS, data, rng)
         with np.errstate(all="ignore"):
             norms = np.nan_to_num(data.metric(scorer.center_paths(guesses.centers, guesses.signals)), nan=np.inf)
+        if scorer.clearance:
+            # A guess that stays clear is a better start, however much farther it ends.
+            norms = np.where(scorer.clear_fits(guesses) > 0, norms, norms + 10 * data.radius)
         # Doing nothing for one knot is a local optimum, so each start has a least duration.
         shortest = np.repeat(np.resize([0.9, 0.4], starts), _DRAWS * count) * knots
         norms[np.arange(1, knots + 1) < shortest[:, None]] = np.inf
@@ -55,6 +58,12 @@ class GradientSearch(Search):
         steps = np.r_[norms[rows].argmin(-1) + 1, np.full(len(others), knots), push_steps]
         iterations = itertools.takewhile(lambda _: not context.expired(), range(_NEWTON_STEPS))
         aimed = shoot(scorer, guesses[rows].join(others, pushes), steps, iterations, context.device)
+        if scorer.clearance and not context.expired():
+            # Shooting goes straight through the constraints. Their depth then bends each path round them.
+            through = Proposal(aimed.join(guesses[rows]), np.r_[steps, steps[: len(rows)]], np.zeros(0))
+            objective = self.objective(through, np.resize(rates, len(through)), context)
+            objective.step_decay = 0.9
+            aimed = aimed.join(widened(objective, _DETOUR_STEPS, context.expired))
         return scorer.best(aimed, cells, rates, keep=2)
 
     def objective(self, proposal: Proposal, rates: Floats, context: Context) -> SlackObjective:

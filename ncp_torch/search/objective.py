@@ -18,31 +18,48 @@ from ncp_torch.policy.cells import CellTable
 from ncp_torch.search.scoring import Proposal, RolloutScorer
 from ncp_torch.search.slack import PROBE, probe_offsets
 from ncp_torch.symbolic.reference import TorchProgram
-from ncp_torch.systems.rollout import rollout
+from ncp_torch.systems.rollout import iterate, rollout
 
-_STEP_DECAY = 0.8
+# The price, in slack, of coming too near to a constraint.
+_NEARNESS = 2.0
+
+
+def knot_states(scorer: RolloutScorer, starts: Tensor, knots: Tensor, probed: bool = False) -> Tensor:
+    """(T + 1, d, n): the states at each knot from `starts` (d, n) under `knots` (T, m, n). Differentiable.
+
+    If `probed`, the columns are a cell's trajectories, one run of cells after another, each with its own parameters.
+    """
+    field, dt = scorer.integrator.field, scorer.data.dt
+    if probed and scorer.parametric:
+        parameters = starts.new_tensor(scorer.probed).repeat_interleave(starts.shape[1] // scorer.probed.shape[1], 1)
+        field, knots = scorer.parametric.field, torch.cat([knots, parameters.expand(len(knots), -1, -1)], dim=1)
+    if scorer.data.discrete:
+        return iterate(lambda x, u: x + dt * field(x, u), starts, knots, 1)
+    return rollout(field, starts, knots, dt, scorer.substeps)[:: scorer.substeps]
 
 
 def end_states(scorer: RolloutScorer, starts: Tensor, knots: Tensor, steps: Tensor) -> Tensor:
     """(d, n): where `starts` (d, n) are after their own number of `knots` (T, m, n). Differentiable."""
-    path = rollout(scorer.integrator.field, starts, knots[: int(steps.max())], scorer.data.dt, scorer.substeps)
-    return path.gather(0, (steps * scorer.substeps).expand(1, *starts.shape))[0]
+    return knot_states(scorer, starts, knots[: int(steps.max())]).gather(0, steps.expand(1, *starts.shape))[0]
 
 
 class SlackObjective:
     """The slack of each cell at its chosen duration, as a differentiable function of its control tensor.
 
     The control tensor is (n, T, m, 1), or (n, T, m, 1 + d) with gains: the signal, then its change across each
-    half-width of the cell.
+    half-width of the cell. A cell that breaks a constraint has no slack above 0, less how deep it goes.
     """
+
+    #: Each step of the ascent is this share of the last.
+    step_decay = 0.8
 
     def __init__(self, scorer: RolloutScorer, proposal: Proposal, rates: Floats, device: torch.device) -> None:
         self.scorer, self.table, self.law = scorer, proposal.table, proposal.table.planned_law
         table, data = proposal.table, scorer.data
         self.program = TorchProgram(scorer.slack.inputs, [scorer.slack.slack])
-        starts = (table.centers[:, None] + probe_offsets(table.radii)).T
+        starts = (table.centers[:, None] + probe_offsets(table.radii, len(scorer.probed))).T
         self.starts = torch.tensor(starts, device=device).flatten(1)
-        self.steps = torch.tensor(proposal.steps, device=device).repeat(starts.shape[1])
+        self.steps = torch.tensor(proposal.steps, device=device)
         decay = np.exp(-rates * proposal.steps * data.dt)
         self.constants = torch.tensor(
             np.vstack([decay, scorer.slack.constants(table.centers, table.radii)]), device=device
@@ -71,13 +88,22 @@ class SlackObjective:
         wanted = (0.02 + slack.abs().nan_to_num(0, 0, 0))[:, None, None, None]
         return torch.minimum(0.5 * wanted / (leverage + 1e-300), 0.15 * (self.upper - self.lower))
 
-    def __call__(self, controls: Tensor) -> Tensor:
+    def paths(self, controls: Tensor) -> Tensor:
+        """(T + 1, d, k, n): the centres and their probes at each knot."""
         dim, knots = len(self.starts), controls.permute(1, 2, 3, 0)
         signals = knots[:, :, :1]
         probed = signals + PROBE * knots[:, :, 1:] if self.law.varies else signals.expand(-1, -1, dim, -1)
-        ends = end_states(self.scorer, self.starts, torch.cat([signals, probed], dim=2).flatten(2), self.steps)
-        by_trajectory = ends.unflatten(1, (dim + 1, -1)).transpose(0, 1).flatten(0, 1)
-        return self.program([*by_trajectory.unbind(), *self.constants.unbind()])[0]
+        played = torch.cat([signals, probed, *[signals] * len(self.scorer.probed)], dim=2)
+        return knot_states(self.scorer, self.starts, played.flatten(2), probed=True).unflatten(2, played.shape[2:])
+
+    def __call__(self, controls: Tensor) -> Tensor:
+        path = self.paths(controls[:, : int(self.steps.max())])
+        ends = path.gather(0, self.steps.expand(1, *path.shape[1:]))[0]
+        slack = self.program([*ends.transpose(0, 1).flatten(0, 1).unbind(), *self.constants.unbind()])[0]
+        if self.scorer.clearance is None:
+            return slack
+        bare, wide = (depth / self.constants[1] for depth in self.scorer.clearance.depths(path, self.steps))
+        return torch.where(bare > 0, slack.clamp(max=0), slack) - _NEARNESS * wide
 
 
 def slack_optimizer(signals: nn.Parameter) -> torch.optim.Optimizer:
@@ -95,6 +121,12 @@ def lent(optimizer: torch.optim.Optimizer) -> Iterator[None]:
             for parameter in group["params"]:
                 parameter.data, parameter.grad = parameter.new_zeros(1), None
         optimizer.state.clear()
+
+
+def widened(objective: SlackObjective, iterations: int, expired: Callable[[], bool]) -> CellTable:
+    """`widen_slack`, for a search that was lent no optimiser."""
+    signals = nn.Parameter(objective.starts.new_zeros(1))
+    return objective.table_of(widen_slack(objective, signals, slack_optimizer(signals), iterations, expired))
 
 
 def widen_slack(
@@ -127,7 +159,7 @@ def widen_slack(
                 units = objective.step_sizes(controls.detach(), slack.detach(), gradient).clamp(min=1e-100)
                 signals.data = controls.detach() / units
             signals.grad = gradient * units
-            optimizer.param_groups[0]["lr"] = _STEP_DECAY**iteration
+            optimizer.param_groups[0]["lr"] = objective.step_decay**iteration
             optimizer.step()
             signals.data = objective.project(signals.detach() * units) / units
     return best

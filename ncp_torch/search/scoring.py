@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,16 +13,21 @@ import numpy as np
 
 from ncp_torch.aliases import also_named
 from ncp_torch.arrays import Floats, Ints
+from ncp_torch.certify.constraints import FreeSpace
 from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.policy.cells import CellTable, Rows
 from ncp_torch.policy.problem_data import ProblemData
+from ncp_torch.search.clearance import Clearance
 from ncp_torch.search.integrator import Integrator
+from ncp_torch.search.parameters import ParametricIntegrator, probed_parameters
 from ncp_torch.search.slack import Slack, fair_overshoot, low_overshoot, probe_offsets
 from ncp_torch.symbolic import expr
 from ncp_torch.symbolic.program import Program
 
 # Trajectories simulated at once: few enough to stay in cache.
 _LANES = 32_768
+# Scales the negative fit of a centre that breaks a constraint to that of one which does not shrink the norm.
+_BREACH = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,25 +42,44 @@ class Proposal(Rows):
 
 @also_named(stepper="integrator", frame="data", arena="domain")
 class RolloutScorer:
-    """`domain` is the box that landings should stay in, if there is one."""
+    """`domain` is the box that landings should stay in, if there is one. With `parametric`, parameters get probes."""
 
-    def __init__(self, integrator: Integrator, data: ProblemData, substeps: int, domain: Boxes | None) -> None:
+    def __init__(
+        self,
+        integrator: Integrator,
+        data: ProblemData,
+        substeps: int,
+        domain: Boxes | None,
+        free_space: FreeSpace | None = None,
+        parametric: ParametricIntegrator | None = None,
+    ) -> None:
         self.integrator, self.data, self.substeps, self.domain = integrator, data, substeps, domain
-        self.slack = slack = Slack.of(data.metric, domain)
-        best_worth, best_fit, best_steps, overshoot, fair, steps = expr.vector("so_far", 6)
+        self.free_space, self.parametric, dim = free_space, parametric, data.metric.dim
+        #: (q, k): the parameters along each of a cell's k trajectories.
+        self.probed: Floats = np.zeros((0, dim + 1))
+        if parametric and data.parameters:
+            self.probed = probed_parameters(data.parameters, dim)
+        self.clearance = Clearance(free_space, data, self.probed.shape[1]) if free_space else None
+        self.slack = slack = Slack.of(data.metric, domain, len(self.probed))
+        best_worth, best_fit, best_steps, overshoot, fair, clear, steps = expr.vector("so_far", 7)
         new_overshoot, fit = expr.maximum(overshoot, slack.center_contraction), slack.fit
         calm = expr.sqrt(expr.sqrt(low_overshoot(data) / new_overshoot)) * expr.minimum(fair / new_overshoot, 1)
+        if self.clearance:
+            fit = expr.where(expr.less(1, clear), fit, expr.minimum(fit, expr.maximum(clear, clear * _BREACH)))
+            # A signal that only just stays clear is marked down, and one that does not more so.
+            calm = calm * expr.where(expr.less(1, clear), expr.minimum(clear * 0.8, 1), 0.6)
         worth = expr.where(expr.less(0, fit), fit / (1 + fit) * calm, fit)
         pairs = ((worth, best_worth), (fit, best_fit), (steps, best_steps))
         kept = [expr.where(expr.less(best_worth, worth), new, old) for new, old in pairs]
         self._keep_best = Program(
-            [best_worth, best_fit, best_steps, overshoot, fair, steps, *slack.inputs], [*kept, new_overshoot]
+            [best_worth, best_fit, best_steps, overshoot, fair, clear, steps, *slack.inputs], [*kept, new_overshoot]
         )
 
     def within(self, domain: Boxes) -> Self:
         """The same scorer for another domain."""
         moved = copy.copy(self)
-        RolloutScorer.__init__(moved, self.integrator, self.data, self.substeps, domain)
+        settings = self.substeps, domain, self.free_space, self.parametric
+        RolloutScorer.__init__(moved, self.integrator, self.data, *settings)
         return moved
 
     def step(self, states: Floats, inputs: Floats) -> Floats:
@@ -64,12 +89,38 @@ class RolloutScorer:
         return self.integrator(states.reshape(len(states), -1), held, self.data.dt, self.substeps).reshape(shape)
 
     def ends(self, table: CellTable) -> Iterator[Floats]:
-        """After each knot, the states (d, d + 1, n) of the centres and their probes."""
-        offsets, law = probe_offsets(table.radii), table.planned_law
+        """After each knot, the states (d, k, n) of the centres and their probes."""
+        offsets, law = probe_offsets(table.radii, len(self.probed)), table.planned_law
         states: Floats = (table.centers[:, None] + offsets).T
         for knot in range(table.signals.shape[1]):
-            states = self.step(states, law.played(table, knot, offsets).T)
+            states = self._probed_step(states, law.played(table, knot, offsets).T)
             yield states
+
+    def _probed_step(self, states: Floats, inputs: Floats) -> Floats:
+        if self.parametric is None:
+            return self.step(states, inputs)
+        parts = (np.broadcast_to(part, (len(part), *states.shape[1:])) for part in (inputs, self.probed[..., None]))
+        held = np.concatenate(list(parts)).reshape(-1, states[0].size)
+        return self.parametric(states.reshape(len(states), -1), held, self.data.dt, self.substeps).reshape(states.shape)
+
+    def cleared_ends(self, table: CellTable) -> Iterator[tuple[Floats, Floats | float]]:
+        """`ends`, each with the least `Clearance.fit` so far."""
+        if self.clearance is None:
+            yield from zip(self.ends(table), itertools.repeat(math.inf))
+            return
+        before: Floats = (table.centers[:, None] + probe_offsets(table.radii, len(self.probed))).T
+        least = np.full(len(table), math.inf)
+        for ends in self.ends(table):
+            before, least = ends, np.minimum(least, self.clearance.fit(before, ends))
+            yield ends, least
+
+    def clear_fits(self, table: CellTable) -> Floats:
+        """(n, T): the least `Clearance.fit` up to each knot."""
+        fits, lanes = np.empty(table.signals.shape[:2]), _LANES // self.probed.shape[1]
+        for first in range(0, len(table), lanes):
+            for knot, (_, least) in enumerate(self.cleared_ends(table[first : first + lanes])):
+                fits[first : first + lanes, knot] = least
+        return fits
 
     def center_paths(self, centers: Floats, signals: Floats) -> Floats:
         """(n, T, d): each centre after each knot."""
@@ -80,19 +131,20 @@ class RolloutScorer:
 
     def score(self, table: CellTable, rates: Floats, constants: Floats | None = None) -> Proposal:
         """Each signal's best duration for its cell's target rate."""
-        dim = self.data.metric.dim
+        dim, count = self.data.metric.dim, self.probed.shape[1]
         constants = self.slack.constants(table.centers, table.radii) if constants is None else constants
         results = np.empty((3, len(table)))
-        for first in range(0, len(table), _LANES // (dim + 1)):
-            part = slice(first, first + _LANES // (dim + 1))
+        for first in range(0, len(table), _LANES // count):
+            part = slice(first, first + _LANES // count)
             state = np.empty((len(self._keep_best.inputs), len(rates[part])))
-            so_far, knot_count, ends_rows, decay, fixed = np.split(state, np.cumsum([5, 1, dim * (dim + 1), 1]))
+            so_far, knot_count, ends_rows, decay, fixed = np.split(state, np.cumsum([6, 1, dim * count, 1]))
             so_far[:4].T[:] = -math.inf, -math.inf, 1, low_overshoot(self.data)
             so_far[4] = fair_overshoot(self.data, table[part])
             decay[:], fixed[:] = 1, constants[:, part]
             lanes, decay_per_knot = np.arange(state.shape[1]), np.exp(-rates[part] * self.data.dt)
-            for knot, ends in enumerate(self.ends(table[part])):
-                knot_count[:], ends_rows.reshape(dim + 1, dim, -1)[:] = knot + 1, ends.transpose(1, 0, 2)
+            for knot, (ends, clear) in enumerate(self.cleared_ends(table[part])):
+                knot_count[:], ends_rows.reshape(count, dim, -1)[:] = knot + 1, ends.transpose(1, 0, 2)
+                so_far[5] = clear
                 decay *= decay_per_knot
                 self._keep_best.run(state, state, lanes)
             results[:, part] = so_far[:3]

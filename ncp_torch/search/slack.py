@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ncp_torch.arrays import Floats
+from ncp_torch.certify.enclosure.contraction import has_parameter_corners
 from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.geometry.metric import Metric
 from ncp_torch.policy.cells import CellTable
@@ -23,6 +24,8 @@ PROBE = 0.25
 class Slack:
     """Expressions in the end states (the centre's, then each probe's), `decay` and the cell's `constants`.
 
+    Each state has a probe, and then each parameter. No split narrows what those of the parameters show.
+
     `slack` is positive where the whole cell seems to shrink by `decay` and land in the domain; `margin` is the same
     for the centre alone. Both are relative to the centre's norm. Neither proves anything.
     """
@@ -36,10 +39,10 @@ class Slack:
     center_contraction: Expr
 
     @staticmethod
-    def of(metric: Metric, domain: Boxes | None) -> Slack:
+    def of(metric: Metric, domain: Boxes | None, parameters: int = 0) -> Slack:
         dim, chart, weight = metric.dim, metric.chart, metric.weight.tolist()
         count = metric.minorants(chart.origin[None], np.ones((1, dim)))[0].shape[1]
-        ends, decay, norm = expr.matrix("end", dim + 1, dim), expr.variable("decay"), expr.variable("norm")
+        ends, decay, norm = expr.matrix("end", dim + 1 + parameters, dim), expr.variable("decay"), expr.variable("norm")
         levels, slopes = expr.vector("level", count), expr.matrix("slope", count, dim)
         center, *probes = ends
         offset = [c - origin for c, origin in zip(center, chart.origin, strict=True)]
@@ -47,11 +50,23 @@ class Slack:
             weight, [z - Expr("round", z / p) * p if p else z for z, p in zip(offset, chart.period, strict=True)]
         )
         generators = [[(probe[i] - center[i]) * (1 / PROBE) for probe in probes] for i in range(dim)]
-        rows = [corners(y, row) for y, row in zip(image, expr.matmul(weight, generators), strict=True)]
+        weighted = expr.matmul(weight, generators)
+        rows = [corners(y, row[:dim]) for y, row in zip(image, weighted, strict=True)]
+        spread = [add_up(map(abs, row[dim:])) for row in weighted]
         if metric.order == math.inf:
-            sizes = expr.magnitudes(rows)
+            sizes = [[abs(corner) + s for corner in row] for row, s in zip(rows, spread, strict=True)]
+            reached = maximum(*(abs(y) + s for y, s in zip(image, spread, strict=True)))
+        elif has_parameter_corners(metric, parameters):
+
+            def worst(point: expr.Vector) -> Expr:
+                moved = zip(*(corners(y, row[dim:]) for y, row in zip(point, weighted, strict=True)), strict=True)
+                return maximum(*(_length(list(corner), metric.order) for corner in moved))
+
+            sizes, reached = [[worst(list(corner)) for corner in zip(*rows, strict=True)]], worst(image)
         else:
-            sizes = [[_length(list(corner), metric.order) for corner in zip(*rows, strict=True)]]
+            widened = _length(spread, metric.order) if parameters else expr.ZERO
+            sizes = [[_length(list(corner), metric.order) + widened for corner in zip(*rows, strict=True)]]
+            reached = _length(image, metric.order) + widened
         allowed = [corners(level * decay, [s * decay for s in row]) for level, row in zip(levels, slopes, strict=True)]
         slack = minimum(
             *(
@@ -59,7 +74,7 @@ class Slack:
                 for row in sizes
             )
         )
-        ratio = _length(image, metric.order) / norm
+        ratio = reached / norm
         margin = (decay - ratio) * norm
         for axis in range(dim):
             if domain is not None and not chart.period[axis]:
@@ -103,11 +118,24 @@ def low_overshoot(data: ProblemData) -> float:
 def fair_overshoot(data: ProblemData, table: CellTable) -> Floats:
     """The overshoot beyond which a signal is marked down hard: overshoots set the gain and offset.
 
-    A cell that is already small takes whatever works.
+    A cell that is already small takes whatever works, unless it lies beside the core and would overshoot the target.
     """
-    return low_overshoot(data) * np.maximum(0.15 / relative_size(data.metric, table), 1) ** 3
+    fair = low_overshoot(data) * np.maximum(0.15 / relative_size(data.metric, table), 1) ** 3
+    if data.target is None:
+        return fair
+    core = 1.5 * float(data.metric.box_length(data.epsilon))
+    near = data.metric(table.centers) - data.metric.box_length(table.radii) < core
+    return np.where(near, np.minimum(fair, max(target_ball(data) / core, 1)), fair)
 
 
-def probe_offsets(radii: Floats) -> Floats:
-    """(n, d + 1, d): zero for the centre, then one step along each axis."""
-    return PROBE * radii[:, None] * np.eye(radii.shape[1] + 1, radii.shape[1], -1)
+def target_ball(data: ProblemData) -> float:
+    """The largest offset that keeps the state in the target."""
+    if (tolerance := data.target_tolerance) is None:
+        return math.inf
+    free = (data.chart.period > 0) & (tolerance >= data.chart.period / 2)
+    return float((np.where(free, np.inf, tolerance) / data.metric.reach).min())
+
+
+def probe_offsets(radii: Floats, parameters: int = 0) -> Floats:
+    """(n, 1 + d + q, d): zero for the centre, then one step along each axis, then zero for each parameter."""
+    return PROBE * radii[:, None] * np.eye(radii.shape[1] + 1 + parameters, radii.shape[1], -1)

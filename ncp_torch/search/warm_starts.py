@@ -51,7 +51,12 @@ class Neighbours:
 class Regulators:
     """Clipped roll-outs of linear-quadratic regulators, from gentle to fierce and from brief to lasting."""
 
-    def __init__(self, system: System, data: ProblemData, knots: int) -> None:
+    def __init__(self, system: System, data: ProblemData, knots: int, laws: Floats | None = None) -> None:
+        """`laws` (T, k, m, d) are gains to use instead of those."""
+        self.laws, self.data = self._designed(system, data, knots) if laws is None else laws, data
+
+    @staticmethod
+    def _designed(system: System, data: ProblemData, knots: int) -> Floats:
         a, b = discretised(system, data.dt)
         cost = data.metric.weight.T @ data.metric.weight
         authority = np.maximum(data.inputs.upper - data.inputs.lower, 1e-12) / 2
@@ -60,7 +65,7 @@ class Regulators:
         for share, price in ((0.25, 1e-3), (0.5, 1e-2), (1, 1e-2), (1, 1e-4)):
             aimed = riccati_gains(a, b, 0 * cost, cost, effort * price, max(round(share * knots), 1))
             laws.append(np.concatenate([aimed, laws[1][len(aimed) :]]))
-        self.laws, self.data = np.stack(laws, axis=1), data
+        return np.stack(laws, axis=1)
 
     def __call__(self, cells: CellTable, scorer: RolloutScorer) -> CellTable:
         data, count = self.data, self.laws.shape[1]

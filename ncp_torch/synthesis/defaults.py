@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ncp_torch.arrays import Floats, positive, show
+from ncp_torch.certify.constraints import FreeSpace
 from ncp_torch.certify.lipschitz.constant import checked_source, tube_for
 from ncp_torch.certify.lipschitz.paths import chosen_substeps
 from ncp_torch.certify.lipschitz.samples import fastest_parting
@@ -23,13 +24,15 @@ from ncp_torch.geometry.partition import uncovered
 from ncp_torch.geometry.region import Ball, Region, region_boxes
 from ncp_torch.policy.problem_data import checked_epsilon
 from ncp_torch.problem import Geometry, Problem
-from ncp_torch.search.horizon import suggested_horizon
+from ncp_torch.search.horizon import suggested_horizon, trial_states
 from ncp_torch.search.integrator import Integrator
 from ncp_torch.search.learned_norm import trained_norm
+from ncp_torch.search.parameters import chosen_parts
 from ncp_torch.settings import Settings
 from ncp_torch.synthesis.methods import graph_for
 from ncp_torch.synthesis.request import Request
 from ncp_torch.synthesis.subdivision.assembly import check_grid_size
+from ncp_torch.synthesis.subdivision.core_size import core_between, with_fitting_core
 from ncp_torch.systems.equilibrium import on_edge
 from ncp_torch.systems.linear import lqr_norm
 from ncp_torch.systems.system import System
@@ -48,13 +51,16 @@ def problem_for(request: Request) -> Problem:
     system, settings = request.system, request.settings
     norm = chosen_norm(request.norm, system, request.region, request.epsilon)
     geometry = checked_geometry(system, request.region, norm, request.epsilon)
+    free_space = FreeSpace(request.constraints, system.chart, request.constraint)
+    if request.epsilon is None and free_space:
+        geometry = dataclasses.replace(geometry, epsilon=core_between(free_space, geometry, request.measurement_error))
     check_grid_size(geometry, request.measurement_error, settings)
     check_trace_on_region(system, geometry.region_boxes.grow(request.measurement_error))
 
     def integrator() -> Integrator:
         return Integrator(system, graph_for(system, settings))
 
-    horizon = request.horizon or max(suggested_horizon(integrator(), geometry), request.dt or 0)
+    horizon = request.horizon or max(suggested_horizon(integrator(), geometry, free_space), request.dt or 0)
     rate = request.rate or float(f"{_DEFAULT_SHRINK / horizon:.2g}")
     dt = request.dt or chosen_dt(system, horizon)
     knots = knot_count(horizon, dt)
@@ -64,7 +70,14 @@ def problem_for(request: Request) -> Problem:
         dt = _suited_dt(system, request.spec(geometry.data(dt), rate), knots, settings)
         knots = min(knots, knot_count(min(horizon, 2 * knots * dt), dt))
     data = dataclasses.replace(geometry, norm=norm).data(dt)
-    return Problem(system, request.spec(data, rate), knots, request.law, request.cost)
+    if system.parameters is not None:
+        parts = chosen_parts(system, system.parameters, trial_states(data), data.metric.reach)
+        data = dataclasses.replace(data, parameter_parts=parts)
+    problem = Problem(system, request.spec(data, rate), knots, request.law, request.cost)
+    if request.epsilon is None and (free_space or request.target):
+        problem = with_fitting_core(problem, integrator())
+        check_grid_size(problem.data, request.measurement_error, settings)
+    return problem
 
 
 def chosen_norm(norm: Norm | str | None, system: System, region: Region, epsilon: Any) -> Norm:

@@ -18,6 +18,7 @@ from ncp_torch.search.gradient import GradientSearch
 from ncp_torch.search.horizon import scorer_for
 from ncp_torch.search.integrator import Integrator
 from ncp_torch.search.mppi import PathIntegralSearch
+from ncp_torch.search.parameters import ParametricIntegrator
 from ncp_torch.search.scoring import RolloutScorer
 from ncp_torch.search.warm_starts import Regulators
 from ncp_torch.settings import Settings
@@ -86,7 +87,8 @@ def search_from(problem: Problem, settings: Settings) -> Search:
 def scorer_from(integrator: Integrator, certifier: Certifier) -> RolloutScorer:
     data = certifier.spec.data
     if not isinstance(certifier, LipschitzCertifier):
-        return scorer_for(integrator, data)
+        parametric = ParametricIntegrator(integrator.system) if data.parameters else None
+        return scorer_for(integrator, data, certifier.spec.free_space, parametric)
     domain = data.region_boxes.hull() if data.level is None else None
     system, tube = integrator.system, certifier.constant.tube
     substeps = scorer_for(integrator, data).substeps if system.has_equations else 1

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from ncp_torch.certify.intervals.spectral import largest_eigenvalue
 from ncp_torch.geometry.metric import Metric
 from ncp_torch.symbolic import expr
 from ncp_torch.symbolic.expr import ZERO, Expr, Matrix, Vector, add_up, dot, length, less, matmul, matvec, where
+
+_MOST_CORNER_AXES = 7
 
 
 @dataclass(frozen=True)
@@ -59,13 +61,23 @@ def measure(metric: Metric, reach_set: ReachSet, start: Start) -> tuple[Expr, Ex
             expr.minimum(dot(size, reach_set.error), expr.sqrt(by_ellipsoid)) + dot(size, sizes) * ROUNDING + TINY
         )
     # The start does not depend on the parameters, so their columns count in full.
-    margins = [margin + add_up(map(abs, row[metric.dim :])) for margin, row in zip(margins, weighted, strict=True)]
+    errors = margins
+    margins = [error + add_up(map(abs, row[metric.dim :])) for error, row in zip(errors, weighted, strict=True)]
 
-    contraction = _by_corners(metric.order, image, generators, margins, start)
+    if has_parameter_corners(metric, len(weighted[0]) - metric.dim):
+        slopes = [row + [ZERO] * (len(weighted[0]) - metric.dim) for row in start.slopes]
+        contraction = _by_corners(metric.order, image, weighted, errors, replace(start, slopes=slopes))
+    else:
+        contraction = _by_corners(metric.order, image, generators, margins, start)
     if metric.order == 2:
         contraction = expr.minimum(contraction, _by_operator_norm(metric, image, generators, margins, start))
     bulk = add_up(length(column, 2) for column in expr.transpose(generators)) + length(margins, 2)
     return contraction * (1 + ROUNDING), length(margins, metric.order), bulk, turns
+
+
+def has_parameter_corners(metric: Metric, parameters: int) -> bool:
+    """Whether the parameters' corners are visited too. In the max norm that would gain nothing."""
+    return parameters > 0 and metric.order != math.inf and metric.dim + parameters <= _MOST_CORNER_AXES
 
 
 def _by_corners(order: float, image: Vector, generators: Matrix, margins: Vector, start: Start) -> Expr:

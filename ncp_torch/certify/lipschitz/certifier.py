@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ncp_torch.arrays import ROUNDING, Floats, Ints, Mask
-from ncp_torch.certify.base import Bounds, Certifier, CoreProof
+from ncp_torch.certify.base import Bounds, Certifier, CoreProof, require_plain
 from ncp_torch.certify.lipschitz.constant import Lipschitz, tube_for
 from ncp_torch.certify.lipschitz.enclosed_paths import CrossCheckedCenters, EnclosedCenters
 from ncp_torch.certify.lipschitz.paths import MOST_SUBSTEPS, Centers, Paths, SimulatedCenters
@@ -45,6 +45,7 @@ class LipschitzCertifier(Certifier):
         pieces: int = 1,
         enclose: bool = True,
     ) -> None:
+        require_plain(spec)
         self.system, self.spec, self.constant, self.pieces = system, spec, constant, pieces
         self.error_weight = 3 if repeatable and not system.has_equations else 1
         simulated = SimulatedCenters(system, spec.data, substeps if system.has_equations else pieces)

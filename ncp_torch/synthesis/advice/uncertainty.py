@@ -22,10 +22,14 @@ def suggested_epsilon(problem: Problem) -> Floats:
     a, spec, data = problem.system.jacobians()[0], problem.spec, problem.data
     duration = max(min(problem.horizon, 1 / max(np.abs(np.linalg.eigvals(a)).max(), 1e-300)), data.dt)
     with np.errstate(all="ignore"):
-        flows = np.abs([expm(a * time) for time in np.linspace(0, duration, 9)])
-        moved = (
-            spec.measurement_error + flows[-1] @ spec.measurement_error + duration * flows.mean(0) @ spec.disturbance
-        )
+        if data.discrete:
+            step = np.eye(len(a)) + data.dt * a
+            flows = np.abs([np.linalg.matrix_power(step, k) for k in range(round(duration / data.dt) + 1)])
+            pushed = flows[:-1].sum(0) @ spec.disturbance
+        else:
+            flows = np.abs([expm(a * time) for time in np.linspace(0, duration, 9)])
+            pushed = duration * flows.mean(0) @ spec.disturbance
+        moved = spec.measurement_error + flows[-1] @ spec.measurement_error + pushed
         return _SPARE * data.metric.reach * data.metric.box_length(moved)
 
 

@@ -10,7 +10,7 @@ from ncp_torch.certify.invariance.covered_set import CoveredSet
 from ncp_torch.certify.specification import BALL_MARGIN, Specification
 from ncp_torch.errors import InputError, NotCertifiedError
 from ncp_torch.geometry.boxes import Boxes
-from ncp_torch.geometry.grid import annular_grid, annulus_count, lattice_step, leftover, snap_outward
+from ncp_torch.geometry.grid import annular_grid, annulus_count, lattice_step, leftover, snap_outward, without
 from ncp_torch.geometry.partition import disjoint
 from ncp_torch.policy.problem_data import ProblemData
 from ncp_torch.problem import Geometry, Problem
@@ -59,7 +59,8 @@ def covering(method: Method, kept: ProvedCells | None = None) -> Covering:
     core = _checked_core(problem, method.certifier)
     domain = _domain(spec) if method.settings.grow and data.level is None else spec.readings
     lattice = lattice_step(Boxes.join(domain, spec.readings))
-    boxes = _grid(spec, spec.readings, lattice, clipped=method.settings.split == "axis" or method.settings.grow)
+    grid = _grid(spec, spec.readings, lattice, clipped=method.settings.split == "axis" or method.settings.grow)
+    boxes, barred = _within_constraints(spec, grid, lattice)
     if kept is not None:
         boxes = leftover(boxes, kept.table.boxes, lattice)
     frontier = Frontier.of(blank_table(boxes[spec.matters(boxes, BALL_MARGIN)], problem))
@@ -67,9 +68,23 @@ def covering(method: Method, kept: ProvedCells | None = None) -> Covering:
         frontier.proved, frontier.locked = kept, len(kept)
     if domain is not spec.readings:
         taken = Boxes.join(snap_outward(spec.readings, lattice), frontier.proved.table.boxes)
-        reserve = leftover(_grid(spec, domain, lattice), taken, lattice)
-        frontier.reserve = OpenCells.of(blank_table(reserve, problem))
-    return Covering(method, frontier, lattice, core)
+        reserve, beyond = _within_constraints(spec, leftover(_grid(spec, domain, lattice), taken, lattice), lattice)
+        frontier.reserve, barred = OpenCells.of(blank_table(reserve, problem)), Boxes.join(barred, beyond)
+    return Covering(method, frontier, lattice, core, barred if kept is None else without(barred, kept.table.boxes))
+
+
+def _within_constraints(spec: Specification, grid: Boxes, lattice: Floats) -> tuple[Boxes, Boxes]:
+    """The cells of a grid cut to the free space, and what was cut off.
+
+    Each annulus is cut by itself, so that the margin at a wall narrows towards x*, which may be close to one.
+    """
+    if not spec.free_space or not len(grid):
+        return grid, grid[:0]
+    data = spec.data
+    annuli = np.floor(np.log((np.abs(grid.centers - data.x_star) / data.epsilon).max(-1)) / np.log(3))
+    parts = (spec.free_space.filled(grid[annuli == k], lattice, spec.measurement_error) for k in np.unique(annuli))
+    free = Boxes.join(*parts)
+    return free, without(grid, free)
 
 
 def _grid(spec: Specification, boxes: Boxes, lattice: Floats, clipped: bool = True) -> Boxes:
@@ -87,10 +102,17 @@ def _domain(spec: Specification) -> Boxes:
 def _checked_core(problem: Problem, certifier: Certifier) -> CoreProof:
     spec, data, system = problem.spec, problem.data, problem.system
     # This close to x*, no reading tells which way to push, or one knot's disturbance outweighs the norm.
-    swamped = np.any(data.epsilon < np.maximum(1.5 * spec.measurement_error, spec.disturbance * data.dt))
+    pushed = spec.disturbance * (1 if data.discrete else data.dt)
+    swamped = np.any(data.epsilon < np.maximum(1.5 * spec.measurement_error, pushed))
     if swamped and (advice := epsilon_advice(problem)):
         raise InputError(advice)
     core = certifier.core()
+    if core.blocked:
+        raise InputError(
+            f"The core, x* +- epsilon, and its flow over one dt must keep the constraints, got epsilon="
+            f"{show(data.epsilon)} about {show(data.x_star)} and dt={data.dt:g}, which may break one. Choose a smaller "
+            "epsilon, dt, disturbance or measurement error, or move the constraint away from x*."
+        )
     if not np.isfinite(core.delta):
         if trouble := system.exhausted or system.trouble:
             raise NotCertifiedError(f"Nothing is certified, not even the core: {trouble}")

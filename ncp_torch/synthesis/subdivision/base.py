@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any
@@ -14,18 +15,27 @@ from ncp_torch.arrays import Floats, Ints, Mask
 from ncp_torch.geometry.grid import split
 from ncp_torch.policy.cells import CellTable
 from ncp_torch.search.base import Context
+from ncp_torch.search.cost import CostModel
 from ncp_torch.search.objective import slack_optimizer, widen_slack
 from ncp_torch.search.scoring import Proposal
 from ncp_torch.search.warm_starts import Neighbours, borrowed
 from ncp_torch.synthesis.algorithm import Algorithm, Progress, Worker
 from ncp_torch.synthesis.methods import Method
+from ncp_torch.synthesis.subdivision.economy import PASSES, Economy
 from ncp_torch.synthesis.subdivision.evaluation import Evaluation, Evaluator
+from ncp_torch.synthesis.subdivision.finishing import retimed
 from ncp_torch.synthesis.subdivision.frontier import Frontier, OpenCells, Outcome, ProvedCells
 from ncp_torch.synthesis.subdivision.shortfall import shortfall
 
+# Lowering the cost takes some thirty simulated loops for each cell of a batch.
+_ECONOMY_BATCH = 2048
+
 
 class Subdivision(Algorithm[Outcome]):
-    """Searches each open cell for a signal. `Covering` and `Refinement` say which cells, and what becomes of them."""
+    """Searches each open cell for a signal. `Covering` and `Refinement` say which cells, and what becomes of them.
+
+    With a cost, once no cell is open, further rounds lower the cost of the proved ones.
+    """
 
     checkpoint_version = 1
     parameter_names = ("signals",)
@@ -36,11 +46,36 @@ class Subdivision(Algorithm[Outcome]):
         self.method, self.frontier, self.lattice = method, frontier, lattice
         self.spec, self.data, self.scorer = self.problem.spec, self.problem.data, method.scorer
         self.last_slacks = np.zeros(0)
+        self.economy: Economy | None = None
+
+    def plan_round(self, most: int) -> Ints:
+        frontier, self.economy = self.frontier, None
+        rows = np.zeros(0, np.int64) if frontier.economised else self.plan_cells(most)
+        if len(rows) or len(frontier.open) or self.problem.cost is None:
+            return rows
+        if not frontier.economised and len(frontier.lost):
+            frontier.proved = retimed(self.method, frontier.proved, frontier.locked)
+        self.economy = Economy(self.method, self._cost_model, frontier.proved)
+        free = self.economy.standing[self.economy.standing >= frontier.locked]
+        if frontier.economised >= PASSES * len(free) or not self.economy.verdict.core_lands:
+            return rows
+        # Inner cells go first, since the cost of an outer one counts theirs.
+        order = free[np.argsort(self.data.metric(frontier.proved.table.centers[free]), kind="stable")]
+        return np.sort(order[frontier.economised % len(free) :][: min(most, _ECONOMY_BATCH)])
+
+    @functools.cached_property
+    def _cost_model(self) -> CostModel:
+        assert self.problem.cost is not None
+        return CostModel(self.problem.cost, self.problem.system, self.data, self.problem.knots, self.spec.rate)
 
     def optimizer(self, parameters: Mapping[str, nn.Parameter]) -> torch.optim.Optimizer:
         return slack_optimizer(parameters["signals"])
 
     def search(self, rows: Ints, worker: Worker) -> Outcome:
+        if self.economy:
+            with self.timed("optimise"):
+                changed, cheaper = self.economy.cheaper(rows, worker)
+            return Outcome(cheaper, self.frontier.open, self.frontier.open, changed, self.slacks(cheaper))
         cells, neighbours = self.frontier.open[rows], Neighbours(self.frontier.proved.table, self.data)
         context = Context(self.scorer, neighbours, worker.rng, worker.device, self.settings.samples, worker.expired)
         evaluation = self.warm_start(cells, context)
@@ -61,11 +96,18 @@ class Subdivision(Algorithm[Outcome]):
                     objective, worker.parameters["signals"], worker.optimizer, iterations, worker.expired
                 )
                 polished = objective.table_of(controls)
-            self.offer(cells, evaluation, rows, [proposal.replace(table=polished)])
+            # Where a signal breaks a constraint there are no bounds, and only its score says how far it got.
+            scored = context.scorer.score(polished, self.targets(cells[rows])) if self.spec.free_space else proposal
+            self.offer(cells, evaluation, rows, [scored.replace(table=polished)])
 
     def absorb(self, rows: Ints, outcomes: list[Outcome]) -> None:
         self.last_slacks = np.concatenate([outcome.slacks for outcome in outcomes])
-        self.update_frontier(rows, outcomes)
+        if self.economy is None:
+            self.update_frontier(rows, outcomes)
+            return
+        cheaper = self.frontier.proved[:0].join(*(outcome.proved for outcome in outcomes))
+        self.frontier.proved = self.economy.with_cheaper(np.concatenate([each.parents for each in outcomes]), cheaper)
+        self.frontier.economised += len(rows)
 
     def shortfall(self, reason: str) -> str:
         return shortfall(self.problem, self.settings, self.frontier, self.round, reason)
@@ -86,6 +128,10 @@ class Subdivision(Algorithm[Outcome]):
         # The dynamics may have changed where the fingerprint does not look.
         proved = self.frontier.proved
         self.frontier.proved = ProvedCells.again(self.method.certifier, proved.table, proved.proofs.steps, proved.rates)
+
+    @abstractmethod
+    def plan_cells(self, most: int) -> Ints:
+        """`plan_round`, for rows of the open cells."""
 
     @abstractmethod
     def warm_start(self, cells: OpenCells, context: Context) -> Evaluation:
@@ -121,7 +167,7 @@ class Subdivision(Algorithm[Outcome]):
                 targets = np.tile(self.targets(cells[rows]), len(proposals))
                 evaluation.improve(rows, self.evaluator(proposals[0].join(*proposals[1:]), targets))
 
-    def slacks(self, evaluation: Evaluation) -> Floats:
+    def slacks(self, evaluation: Evaluation | ProvedCells) -> Floats:
         return np.exp(-self.spec.rate * evaluation.proofs.steps * self.data.dt) - evaluation.proofs.contraction
 
     def children(self, table: CellTable, parts: Ints) -> tuple[CellTable, Ints]:

@@ -6,6 +6,8 @@ signals to any number.
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 
 from ncp_torch.arrays import ROUNDING, Floats, Mask
@@ -17,7 +19,7 @@ from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.geometry.index import CellIndex
 from ncp_torch.policy.cells import CellTable
 from ncp_torch.search.base import Context
-from ncp_torch.search.slack import low_overshoot
+from ncp_torch.search.slack import PROBE, low_overshoot
 from ncp_torch.search.warm_starts import random_signals, repeated, within_bounds
 from ncp_torch.synthesis.subdivision.evaluation import Evaluation, Evaluator
 from ncp_torch.synthesis.subdivision.frontier import Frontier
@@ -64,6 +66,14 @@ class Potential:
         factors = np.where(spots.within(tree.boxes[piece]), self.factors[self.index.owner[piece]], np.inf)
         return np.maximum(np.where(spots.within(data.core), 0, factors), _LEAST_FACTOR).reshape(states.shape[:-1])
 
+    def around(self, states: Floats, spread: Floats) -> Floats:
+        """`near` at its worst over the box that the parameters spread each state across, which no split narrows."""
+        if self.spec.data.parameters is None:
+            return self.near(states)
+        dim = states.shape[-1]
+        signs = itertools.product((-1, 1), repeat=dim) if dim <= 3 else np.r_[np.eye(dim), -np.eye(dim)]
+        return np.max([self.near(states + np.multiply(sign, spread)) for sign in (np.zeros(dim), *signs)], axis=0)
+
     def over(self, landings: Boxes) -> Floats:
         """The worst factor among the cells that each landing meets."""
         worst = np.full(len(landings), _LEAST_FACTOR)
@@ -90,9 +100,10 @@ def try_chains(cells: CellTable, potential: Potential, evaluator: Evaluator, con
     durations = data.dt * np.arange(1, table.signals.shape[1] + 1)
     growth, rows = spec.growth(durations), np.arange(len(table))
     with np.errstate(all="ignore"):
-        at_center = bounds.center_contraction * growth * potential.near((bounds.lower + bounds.upper) / 2)
+        middles, spreads = (bounds.lower + bounds.upper) / 2, (bounds.upper - bounds.lower) / 2 - table.radii[:, None]
+        at_center = bounds.center_contraction * growth * potential.around(middles, np.maximum(spreads, 0))
         # Of the durations that serve the centre, try those with the smallest landings.
-        sizes = np.where(at_center < 1, bounds.size / data.metric((bounds.lower + bounds.upper) / 2), np.inf)
+        sizes = np.where(at_center < 1, bounds.size / data.metric(middles), np.inf)
         sizes = np.nan_to_num(sizes / np.maximum(1 - at_center, 1e-3), nan=np.inf, posinf=np.inf)
         asked = np.isfinite(sizes) & (sizes <= np.sort(sizes, axis=1)[:, :_DURATIONS][:, -1:])
         safe = evaluator.lands(table, bounds, asked)
@@ -128,10 +139,15 @@ def _best(pool: CellTable, count: int, potential: Potential, context: Context) -
     data, scores = context.scorer.data, np.full(len(pool), np.inf)
     start = data.metric(pool.centers)
     with np.errstate(all="ignore"):
-        for knot, ends in enumerate(context.scorer.ends(pool)):
+        for knot, (ends, clear) in enumerate(context.scorer.cleared_ends(pool)):
             norm = data.metric(ends[:, 0].T)
-            factor = norm / start * np.exp(potential.spec.rate * data.dt * (knot + 1)) * potential.near(ends[:, 0].T)
+            spread = np.abs(ends[:, 1 + len(ends) :] - ends[:, :1]).sum(1).T / PROBE
+            onward = potential.around(ends[:, 0].T, spread)
+            factor = norm / start * np.exp(potential.spec.rate * data.dt * (knot + 1)) * onward
             size = sum(data.metric.length((probe - ends[:, 0]).T) for probe in ends.transpose(1, 0, 2)[1:]) / norm
-            scores = np.fmin(scores, np.where(factor < _AIM, np.tanh(size / (1 - factor)), 1 + factor))
+            score = np.where(factor < _AIM, np.tanh(size / (1 - factor)), 1 + factor)
+            if context.scorer.clearance:
+                score = np.where(clear > 0, score + np.maximum(1 - clear, 0) + (clear < 1), np.inf)
+            scores = np.fmin(scores, score)
     ranks = np.argsort(scores.reshape(-1, count), axis=0, kind="stable")[:_CERTIFIED]
     return pool[(ranks * count + np.arange(count)).ravel()]

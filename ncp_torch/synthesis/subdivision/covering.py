@@ -16,8 +16,10 @@ from ncp_torch.certify.invariance.covered_set import CoveredSet
 from ncp_torch.certify.specification import BALL_MARGIN
 from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.geometry.tree import BoxTree
+from ncp_torch.policy.cells import CellTable
 from ncp_torch.policy.policy import Policy
 from ncp_torch.search.base import Context
+from ncp_torch.search.viability import crossing_shares, safest
 from ncp_torch.synthesis.methods import Method
 from ncp_torch.synthesis.subdivision import repair
 from ncp_torch.synthesis.subdivision.base import Subdivision
@@ -40,11 +42,13 @@ _MOST_DRAWN = 2**25
 class Covering(Subdivision):
     task = "cover"
 
-    def __init__(self, method: Method, frontier: Frontier, lattice: Floats, core: CoreProof) -> None:
+    def __init__(self, method: Method, frontier: Frontier, lattice: Floats, core: CoreProof, barred: Boxes) -> None:
+        """`barred` is what the first grid left out for the constraints."""
         super().__init__(method, frontier, lattice)
+        self.barred = barred
         self.core, self.split_rule = core, SplitRule(self.spec, self.settings, frontier, core.delta)
 
-    def plan_round(self, most: int) -> Ints:
+    def plan_cells(self, most: int) -> Ints:
         frontier = self.frontier
         if not len(frontier.open):
             repair.reopen_stranded(self, self.core)
@@ -71,7 +75,7 @@ class Covering(Subdivision):
 
     def _covered(self) -> CoveredSet:
         """Everything that is proved or may yet be."""
-        frontier, holes = self.frontier, self.frontier.lost.table.boxes
+        frontier, holes = self.frontier, Boxes.join(self.frontier.lost.table.boxes, self.barred)
         if not self._growing:
             return self._promised.less(holes)
         grown = frontier.reserve.table.join(frontier.proved.table).boxes.clip(self.data.chart.window)
@@ -93,14 +97,21 @@ class Covering(Subdivision):
             with self.timed("search"):
                 proposals = search.propose(evaluation.table[rows], targets[rows], context)
             self.offer(cells, evaluation, rows, proposals)
-        if len(rows := np.flatnonzero(self.split_rule.needs_restart(cells, evaluation))) and not context.expired():
+        rows = np.flatnonzero(self.split_rule.needs_restart(cells, evaluation))
+        if self.spec.free_space and len(rows):
+            rows = rows[~self.split_rule.on_edge(evaluation[rows], self._escapes(evaluation[rows], context)[1])]
+        if len(rows) and not context.expired():
             with self.timed("search"):
                 proposals = search.restart(evaluation.table[rows], targets[rows], cells.tries[rows], context)
             self.offer(cells, evaluation, rows, proposals)
         return evaluation
 
     def worth_polishing(self, evaluation: Evaluation) -> Mask:
-        return np.where(evaluation.passed, self._eager, evaluation.fit > _PROMISING_FIT)
+        return np.where(evaluation.passed, self._eager, (evaluation.fit > _PROMISING_FIT) | self._blocked(evaluation))
+
+    def _blocked(self, evaluation: Evaluation) -> Mask:
+        """Cells whose signal serves much of them, but not all within the constraints."""
+        return evaluation.blind & (evaluation.fit > _PROMISING_FIT / 2) & bool(self.spec.free_space)
 
     @property
     def _eager(self) -> bool:
@@ -109,24 +120,41 @@ class Covering(Subdivision):
 
     def settle(self, cells: OpenCells, evaluation: Evaluation, context: Context) -> Outcome:
         alone = evaluation[np.arange(len(evaluation))]
-        if len(rows := np.flatnonzero(self.split_rule.needs_chain(cells, evaluation))) and not context.expired():
+        escapes, viability = self._escapes(evaluation, context)
+        edge = self.split_rule.on_edge(evaluation, viability)
+        if (
+            len(rows := np.flatnonzero(self.split_rule.needs_chain(cells, evaluation) & ~edge))
+            and not context.expired()
+        ):
             with self.timed("chains"):
                 evaluation.improve(rows, try_chains(evaluation.table[rows], self.potential(), self.evaluator, context))
-        decision = self.split_rule.decide(cells, alone, evaluation, context.expired())
+        decision = self.split_rule.decide(cells, alone, evaluation, context.expired(), viability)
         with self.timed("split"):
             reopened = decision.cells[decision.kept].join(
-                self._split(decision.cells[decision.cut], evaluation[decision.cut])
+                self._split(
+                    decision.cells[decision.cut], evaluation[decision.cut], escapes[decision.cut], edge[decision.cut]
+                )
             )
         proved = ProvedCells(evaluation.table, evaluation.proofs, evaluation.rates)[decision.accepted]
         return Outcome(
             proved, reopened, decision.cells[decision.lost], cells.parent[decision.accepted], self.slacks(evaluation)
         )
 
-    def _split(self, cells: OpenCells, evaluation: Evaluation) -> OpenCells:
+    def _escapes(self, evaluation: Evaluation, context: Context) -> tuple[CellTable, Floats]:
+        """`safest`, for the cells that failed."""
+        escapes, viability = evaluation.table, np.full(len(evaluation), np.inf)
+        if self.spec.free_space and len(rows := np.flatnonzero(~evaluation.passed)):
+            with self.timed("search"):
+                found, viability[rows] = safest(evaluation.table[rows], context)
+            escapes = escapes[np.arange(len(escapes))].padded(found.signals.shape[1], self.data.u_star)
+            escapes[rows] = found
+        return escapes, viability
+
+    def _split(self, cells: OpenCells, evaluation: Evaluation, escapes: CellTable, edge: Mask) -> OpenCells:
         if not len(cells):
             return cells
         overhanging = self.split_rule.overhanging(evaluation)
-        served = (evaluation.fit > 0) & ~evaluation.passed & ~overhanging
+        served = (evaluation.fit > 0) & ~evaluation.passed & ~overhanging & ~edge
         if self.settings.split == "thirds":
             parts = np.full(cells.table.radii.shape, 3)
         else:
@@ -136,6 +164,8 @@ class Covering(Subdivision):
             )
             shares[served] = blame(self.method.certifier, cells.table[served], evaluation.proofs.steps[served])
             shares[overhanging] = norm_spans(metric, cells.table[overhanging])
+            if edge.any():
+                shares[edge] = crossing_shares(escapes[edge], self.scorer)
             # A thin margin says little about the children's, so those cells are only halved or quartered.
             fit = np.where(served & (evaluation.margin >= THIN_MARGIN), evaluation.fit, 0.5)
             parts = parts_by_blame(shares / shares.sum(-1, keepdims=True), fit, 8 if self.small_round else 4)

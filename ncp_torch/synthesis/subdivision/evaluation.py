@@ -101,7 +101,8 @@ class Evaluator:
 
     @property
     def _uncertain(self) -> bool:
-        return bool(self.certifier.spec.disturbance.any() or self.certifier.spec.measurement_error.any())
+        spec = self.certifier.spec
+        return bool(spec.disturbance.any() or spec.measurement_error.any() or spec.data.parameters)
 
     def _least_contraction(self, table: CellTable, bounds: Bounds) -> Floats:
         """About what splitting could bring the ratio down to: it does not shrink what uncertainty adds."""

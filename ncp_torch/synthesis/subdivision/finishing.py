@@ -17,16 +17,18 @@ from ncp_torch.search.scoring import Proposal
 from ncp_torch.synthesis.methods import Method
 from ncp_torch.synthesis.subdivision.evaluation import Evaluator
 from ncp_torch.synthesis.subdivision.frontier import Frontier, ProvedCells
+from ncp_torch.systems.system import scattered
 
 _RETIMINGS = 3
 _RETIMED_AT_MOST = 20_000
+_BALL_SAMPLES = 20_000
 
 
 def finish(method: Method, frontier: Frontier, shortfall: Callable[[], str]) -> Policy:
     """The proved cells that land on each other. If none do, `shortfall` says why."""
     certifier, spec, proved = method.certifier, method.problem.spec, frontier.proved
     if len(frontier.open) or len(frontier.lost):
-        proved = _retimed(method, proved, frontier.locked)
+        proved = retimed(method, proved, frontier.locked)
     core, hops, share = certifier.core(), method.settings.hops, None
     rows, verdict = trim(spec, proved.table, proved.proofs, core, hops)
     if (level := _whole_ball(spec, frontier)) > core.delta:
@@ -35,6 +37,7 @@ def finish(method: Method, frontier: Frontier, shortfall: Callable[[], str]) -> 
         inside = np.flatnonzero(inner.matters(proved.table.boxes, BALL_MARGIN))
         inner_rows, inner_verdict = trim(inner, proved.table[inside], proved.proofs[inside], core, hops)
         inner_share = inner_verdict.covered.coverage() * (level / (spec.data.level or 1)) ** spec.data.metric.dim
+        inner_share = min(inner_share * _free_share(inner) / _free_share(spec), inner_verdict.covered.coverage())
         if inner_verdict.core_lands and (not verdict.core_lands or inner_share > verdict.covered.coverage()):
             spec, rows, verdict, share = inner, inside[inner_rows], inner_verdict, inner_share
     if not len(rows) or not verdict.core_lands or not np.isfinite(verdict.offset):
@@ -49,6 +52,17 @@ def finish(method: Method, frontier: Frontier, shortfall: Callable[[], str]) -> 
     return policy
 
 
+def _free_share(spec: Specification) -> float:
+    """About how much of a ball region the constraints leave."""
+    if not spec.free_space or spec.data.level is None:
+        return 1.0
+    data, points = spec.data, scattered(_BALL_SAMPLES, spec.data.metric.dim + 1)
+    directions = np.linalg.solve(data.metric.weight, 2 * points[:, 1:].T - 1).T
+    lengths = data.metric.length(directions)
+    offsets = directions * (spec.data.level * points[:, 0] ** (1 / data.metric.dim) / lengths)[:, None]
+    return max(1 - float(spec.free_space.forbids(data.x_star + offsets).mean()), 1 / _BALL_SAMPLES)
+
+
 def _whole_ball(spec: Specification, frontier: Frontier) -> float:
     """For a ball region with cells left over, the level of a smaller ball that meets none of them; else 0."""
     failed = frontier.lost.join(frontier.open).table
@@ -58,7 +72,7 @@ def _whole_ball(spec: Specification, frontier: Frontier) -> float:
     return min(float(least), spec.data.level) / (1 + 2 * BALL_MARGIN)
 
 
-def _retimed(method: Method, proved: ProvedCells, locked: int) -> ProvedCells:
+def retimed(method: Method, proved: ProvedCells, locked: int) -> ProvedCells:
     """Before a cell is dropped for landing on a hole, try its signal's other durations."""
     spec, proved = method.problem.spec, proved[np.arange(len(proved))]
     norms = landing_norms(spec, proved.table.centers, proved.table.radii, proved.proofs.contraction)

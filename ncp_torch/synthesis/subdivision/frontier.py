@@ -93,6 +93,7 @@ class Frontier:
     idle: int = 0  # stalls since then
     repairs: int = 0
     passes: int = 0  # of refinement
+    economised: int = 0  # visits to proved rows, one pass after another, to lower their cost
 
     def __post_init__(self) -> None:
         #: `new_volume` at the start of each round. It is for advice only, so no checkpoint holds it.
@@ -110,11 +111,14 @@ class Frontier:
 
     def state(self) -> dict[str, Any]:
         """Tensors and numbers only, so that it loads under `weights_only`."""
-        return {field.name: as_tensors(getattr(self, field.name), _KEYS) for field in dataclasses.fields(self)}
+        state = {field.name: as_tensors(getattr(self, field.name), _KEYS) for field in dataclasses.fields(self)}
+        # Without a cost, a checkpoint has just the keys of version 1.
+        return {name: value for name, value in state.items() if name != "economised" or value}
 
     def restore(self, state: dict[str, Any]) -> None:
         for field in dataclasses.fields(self):
-            setattr(self, field.name, from_tensors(getattr(self, field.name), state[field.name], _KEYS))
+            saved = ({"economised": 0} | state)[field.name]
+            setattr(self, field.name, from_tensors(getattr(self, field.name), saved, _KEYS))
 
 
 def blank_table(boxes: Boxes, problem: Problem) -> CellTable:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ncp_torch.arrays import Floats, Ints, Mask
-from ncp_torch.certify.base import Certifier
+from ncp_torch.certify.base import Certifier, proved_rates
 from ncp_torch.certify.invariance.chains import Successors, find_chains
 from ncp_torch.certify.invariance.covered_set import CoveredSet
 from ncp_torch.certify.invariance.guarantee import assess, certified_policy, single_growth
@@ -30,7 +30,10 @@ _BISECTIONS = 8
 
 
 class Refinement(Subdivision):
-    """Splits the slowest `share` of the cells once or, if `timed`, pass after pass until the time is spent."""
+    """Splits the slowest `share` of the cells once or, if `timed`, pass after pass until the time is spent.
+
+    With a cost it splits once, and the pieces need only reach the policy's rate: what they gain is spent on the cost.
+    """
 
     task = "refine"
 
@@ -48,9 +51,9 @@ class Refinement(Subdivision):
         covered = CoveredSet.under(self.spec, cells.table.boxes)
         self.evaluator, self.coverage = Evaluator(method.certifier, covered), covered.coverage()
 
-    def plan_round(self, most: int) -> Ints:
+    def plan_cells(self, most: int) -> Ints:
         frontier = self.frontier
-        if not len(frontier.open) and (self.against_clock or not frontier.passes):
+        if not len(frontier.open) and ((self.against_clock and not self.problem.cost) or not frontier.passes):
             frontier.passes += 1
             self._open_slowest()
         # Whole families only: a cell is replaced by all of its pieces or by none.
@@ -78,10 +81,18 @@ class Refinement(Subdivision):
         return divisible
 
     def targets(self, cells: OpenCells) -> Floats:
-        return self.frontier.proved.rates[cells.parent]
+        rates = self.frontier.proved.rates[cells.parent]
+        return np.where(self._kept_as_is, np.minimum(rates, self.spec.rate), rates)
+
+    @property
+    def _kept_as_is(self) -> bool:
+        """Whether pieces play their parent's signal, since a faster one would as a rule cost more."""
+        return self.problem.cost is not None
 
     def warm_start(self, cells: OpenCells, context: Context) -> Evaluation:
         evaluation, rows = self.inherited(cells, context), np.arange(len(cells))
+        if self._kept_as_is:
+            return self._as_parents(cells, evaluation)
         with self.timed("search"):
             proposals = self.method.search.propose(
                 evaluation.table, self.ambitions(evaluation, self.targets(cells)), context
@@ -89,8 +100,18 @@ class Refinement(Subdivision):
         self.offer(cells, evaluation, rows, proposals)
         return evaluation
 
+    def _as_parents(self, cells: OpenCells, evaluation: Evaluation) -> Evaluation:
+        """The pieces at their parents' durations, so that the loop stays what it was."""
+        certifier, steps = self.method.certifier, self.frontier.proved.proofs.steps[cells.parent]
+        with self.timed("certify"):
+            bounds = certifier.bound(cells.table, steps)
+        proofs, asked = bounds.at(steps), np.arange(1, self.problem.knots + 1) == steps[:, None]
+        rates = proved_rates(proofs.contraction, steps * self.data.dt)
+        passed = self.evaluator.lands(cells.table, bounds, asked).any(-1) & (rates >= self.targets(cells))
+        return evaluation.replace(proofs=proofs, rates=rates, passed=passed)
+
     def worth_polishing(self, evaluation: Evaluation) -> Mask:
-        return evaluation.fit > 0
+        return (evaluation.fit > 0) & (not self._kept_as_is)
 
     def settle(self, cells: OpenCells, evaluation: Evaluation, context: Context) -> Outcome:
         whole = ~np.isin(cells.parent, cells.parent[~evaluation.passed])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import torch
 
 from ncp_torch.arrays import show
 from ncp_torch.certify.specification import Specification
@@ -10,15 +11,21 @@ from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.geometry.partition import uncovered
 from ncp_torch.policy.cells import CellTable
 from ncp_torch.problem import Problem
-from ncp_torch.search.horizon import trial_states
+from ncp_torch.search.base import Context
+from ncp_torch.search.horizon import scorer_for, trial_states
+from ncp_torch.search.integrator import Integrator
+from ncp_torch.search.viability import safest
+from ncp_torch.search.warm_starts import Neighbours
 from ncp_torch.settings import Settings
 from ncp_torch.synthesis.advice.budgets import budget_advice, interrupted, was_progressing
 from ncp_torch.synthesis.advice.uncertainty import epsilon_advice
 from ncp_torch.synthesis.subdivision.frontier import Frontier
+from ncp_torch.synthesis.subdivision.split_rule import NEAR_EDGE
 from ncp_torch.systems.linear import unreachable_modes
 from ncp_torch.systems.obstacles import Obstacle, obstacles
 
 _DIAGNOSED_STATES = 512
+_CPU = torch.device("cpu")
 # Past this rate times dt, one knot has to shrink the norm a hundredfold.
 _STEEPEST_KNOT = 4.6
 # From this many states up, signals need gains.
@@ -42,6 +49,8 @@ def shortfall(problem: Problem, settings: Settings, frontier: Frontier, rounds: 
         sentences.append(f"{len(failed)} cells have no proof, the innermost at {show(innermost)}.")
     if interrupted(reason):
         return " ".join(sentences + ["Resume from the checkpoint to go on."] * (settings.output is not None))
+    if spec.free_space and not len(frontier.open) and (by_constraints := _by_constraints(problem, settings, frontier)):
+        return " ".join(sentences + by_constraints)
     remedies = []
     searched = np.flatnonzero(np.isfinite(failed.best_rate))
     if len(slow := searched[failed.best_rate[searched] < spec.rate]):
@@ -78,6 +87,25 @@ def shortfall(problem: Problem, settings: Settings, frontier: Frontier, rounds: 
     if not remedies and not causes:
         remedies.append("Try a longer horizon, a smaller dt or a larger epsilon.")
     return " ".join(sentences + remedies)
+
+
+def _by_constraints(problem: Problem, settings: Settings, frontier: Frontier) -> list[str]:
+    """For a run with no cell left open, sentences that blame the constraints. Empty if they are not the main cause."""
+    spec, data, lost = problem.spec, problem.data, frontier.lost.table
+    if not len(lost):
+        return ["All that is left is the margin that cells keep from the constraints, which no budget removes."]
+    volumes = lost.boxes.volumes.cumsum()
+    shares = (np.arange(_DIAGNOSED_STATES) + 0.5) / _DIAGNOSED_STATES
+    cells = lost[np.searchsorted(volumes, shares * volumes[-1]).clip(max=len(lost) - 1)]
+    scorer = scorer_for(Integrator(problem.system, problem.system.graph()), data, spec.free_space)
+    context = Context(scorer, Neighbours(frontier.proved.table, data), np.random.default_rng(0), _CPU, settings.samples)
+    if np.mean(safest(cells, context)[1] < NEAR_EDGE) < 0.5:
+        return []
+    return [
+        "The constraints are the cause: from most of these cells no signal was found that keeps them with room to "
+        "spare, and from some starts no controller can. If more should be within reach, try wider input bounds, a "
+        "smaller dt or a longer horizon."
+    ]
 
 
 def model_obstacles(problem: Problem) -> list[Obstacle]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ncp_torch.arrays import Floats, Mask
 from ncp_torch.certify.specification import Specification
-from ncp_torch.search.slack import low_overshoot, relative_size
+from ncp_torch.search.slack import low_overshoot, relative_size, target_ball
 from ncp_torch.settings import Settings
 from ncp_torch.synthesis.subdivision.evaluation import Evaluation
 from ncp_torch.synthesis.subdivision.frontier import Frontier, OpenCells
@@ -25,6 +25,12 @@ _OVERHANG = 1.03
 THIN_MARGIN = 0.03
 #: A line of cells ends after this many strikes: 1 for a split on a thin margin, 2 for one on none.
 STRIKES = 5
+# A cell that the edge of the viable set may cross is split until its size, to the power of the dimension, is below
+# the first number, or its size below the second. Smaller pieces would add little volume each.
+_EDGE_VOLUME, _EDGE_SIZE = 1e-4, 2.0**-8
+# With a `Clearance.fit` below the first, no state of a cell seems viable, and below 1 some may not be. Below the
+# second, it is a few of its own widths from such states.
+_DOOMED, NEAR_EDGE = -1.25, 8.0
 #: Chains are given up after this many stalls without progress.
 IDLE_STALLS = 5
 
@@ -51,7 +57,7 @@ class SplitRule:
 
     def needs_restart(self, cells: OpenCells, evaluation: Evaluation) -> Mask:
         wild = self._sets_offset(evaluation, evaluation.proofs.overshoot > 3 * low_overshoot(self.spec.data))
-        return (_poor(evaluation) | wild) & (cells.tries < self.settings.restarts)
+        return (_poor(evaluation) | wild | self._misses_target(evaluation)) & (cells.tries < self.settings.restarts)
 
     def costly(self, evaluation: Evaluation) -> Mask:
         """Failed cells that splitting would not mend, or only at great cost."""
@@ -66,19 +72,33 @@ class SplitRule:
         allowed = self.frontier.stalls > 0 and self.settings.hops > 1
         return self.costly(evaluation) & (~self._coarse(evaluation) | (cells.strikes >= 1)) & allowed
 
-    def decide(self, cells: OpenCells, alone: Evaluation, evaluation: Evaluation, hurried: bool) -> Decision:
+    def on_edge(self, evaluation: Evaluation, viability: Floats) -> Mask:
+        """Failed cells of which a part, or all, seems bound to break a constraint, and slight ones beside those.
+
+        No restart, chain or wait is spent on them.
+        """
+        return ~evaluation.passed & (viability < np.where(self._slight(evaluation), NEAR_EDGE, 1))
+
+    def decide(
+        self, cells: OpenCells, alone: Evaluation, evaluation: Evaluation, hurried: bool, viability: Floats
+    ) -> Decision:
         """`alone` is the evaluation before chains were tried. A `hurried` round was cut short: no reason to split."""
         stalled, idle, served = self.frontier.stalls > 0, self.frontier.idle, evaluation.fit > 0
         costly, coarse, poor = self.costly(alone), self._coarse(evaluation), _poor(alone)
+        edge = self.on_edge(evaluation, viability)
+        costly &= ~edge
         retry = ~evaluation.passed & (hurried | (costly & poor & (cells.tries + 1 < self.settings.restarts)))
         failed = ~evaluation.passed & ~retry
         strike = np.where(coarse, ~served / self.spec.data.metric.dim, costly * (2 - served) * (1 + (idle >= 2)))
         spent = (cells.strikes + strike > STRIKES) | (self._size(evaluation) < _SMALLEST)
+        doomed = (viability < _DOOMED) & ~coarse & ~served
+        strike, spent = strike * ~edge, np.where(edge, self._slight(evaluation) | doomed, spent)
         # Costly cells wait for chains, then once more for their neighbours. Those that may be split no further wait
         # for as long as chains make progress elsewhere.
         hopeful = self.settings.hops > 1 and idle < IDLE_STALLS
         wait = failed & costly & (spent | ~coarse) & ((not stalled) | (hopeful & (spent | ~cells.waited)))
-        overshoots = self._overshoots(evaluation)
+        misses = self._misses_target(evaluation) & (cells.strikes < STRIKES - 1)
+        overshoots, strike = self._overshoots(evaluation) | misses, np.where(misses, 1, strike)
         cut = (failed & ~wait & ~spent) | overshoots
         updated = cells.replace(
             table=evaluation.table,
@@ -98,6 +118,9 @@ class SplitRule:
     def _size(self, evaluation: Evaluation) -> Floats:
         return relative_size(self.spec.data.metric, evaluation.table)
 
+    def _slight(self, evaluation: Evaluation) -> Mask:
+        return self._size(evaluation) < max(_EDGE_VOLUME ** (1 / self.spec.data.metric.dim), _EDGE_SIZE)
+
     def _coarse(self, evaluation: Evaluation) -> Mask:
         wide = np.any(evaluation.table.radii > _COARSE * self.spec.readings.hull().radii, axis=-1)
         return wide | (self._size(evaluation) >= _COARSE)
@@ -109,6 +132,11 @@ class SplitRule:
             self.spec.data.metric.floor(evaluation.table.centers[near], evaluation.table.radii[near]) <= self.delta
         )
         return near
+
+    def _misses_target(self, evaluation: Evaluation) -> Mask:
+        """Cells that have passed, but would set an offset that does not fit the target."""
+        ball = target_ball(self.spec.data)
+        return self._sets_offset(evaluation, (evaluation.proofs.overshoot * self.delta > ball) & (self.delta < ball))
 
     def _overshoots(self, evaluation: Evaluation) -> Mask:
         """Cells that have passed, but are split so that their outer part's overshoot does not count for the offset."""

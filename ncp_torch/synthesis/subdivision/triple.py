@@ -44,6 +44,10 @@ def with_triple(certifier: Certifier, old: ProvedCells, triple: CellTable, hops:
     table, triple = (part.padded(knots, data.u_star, old.table.law) for part in (old.table, triple))
     proof = certifier.prove(triple, steps)
     if not np.isfinite(proof.contraction[0]):
+        if certifier.blocked(triple, steps)[0]:
+            raise NotCertifiedError(
+                "The cell is refused: it, or its path, may break a constraint. Try a smaller radius or another signal."
+            )
         raise NotCertifiedError("The cell is refused: its flow has no bound. Try a smaller radius or a shorter signal.")
     norms = landing_norms(spec, triple.centers, triple.radii, proof.contraction)
     if not CoveredSet.under(spec, table.boxes).holds(proof.landings, norms)[0]:
