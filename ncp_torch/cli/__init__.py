@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from ncp_torch import stopping
-from ncp_torch.cli.collector import spare_imports
+from ncp_torch.cli.startup import spare_imports
 
 if TYPE_CHECKING:
     from ncp_torch.cli.experiment import Experiment, load_experiment, load_system

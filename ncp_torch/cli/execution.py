@@ -16,8 +16,8 @@ import yaml
 from ncp_torch import quiet, stopping
 from ncp_torch.arrays import positive
 from ncp_torch.cli import commands, logs
-from ncp_torch.cli.collector import spare_imports
 from ncp_torch.cli.job import RUN_COMMANDS, Job
+from ncp_torch.cli.startup import spare_imports
 from ncp_torch.errors import InputError, NcpError, NcpWarning, NotCertifiedError
 from ncp_torch.report.gather import JOB_NAME
 

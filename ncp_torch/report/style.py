@@ -90,5 +90,5 @@ class Sheet:
 def save(figure: Figure, path: str | os.PathLike[str], dpi: int = 130) -> None:
     buffer = io.BytesIO()
     with drawing():
-        figure.savefig(buffer, format="png", dpi=dpi, pil_kwargs={"compress_level": 4})
+        figure.savefig(buffer, format="png", dpi=dpi, pil_kwargs={"compress_level": 3})
     write_atomically(path, buffer.getvalue())
