@@ -11,6 +11,7 @@ import numpy as np
 from ncp_torch.arrays import ROUNDING, TINY, Floats, Ints
 from ncp_torch.certify.enclosure.certifier import EnclosureCertifier
 from ncp_torch.certify.funnel.integrator import FunnelIntegrator, Reached
+from ncp_torch.certify.funnel.step_control import LONGEST_SHARE
 from ncp_torch.certify.specification import Specification
 from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.geometry.chart import Chart
@@ -98,7 +99,9 @@ def ball_tubes(
     shapes = np.concatenate([ball_shapes(r.weight, row) for r, row in zip(regulators, levels, strict=True)])
     laws = np.repeat([np.r_[u_star, x_star, r.gains.ravel()] for r in regulators], each, axis=0)
     weights, centers = np.repeat([r.weight for r in regulators], each, axis=0), np.tile(x_star, (count * each, 1))
-    knots = integrator.run(centers, 0 * centers, shapes, lambda _: laws, np.repeat(steps, each), weights)
+    # A ball hardly travels, so longer sub-steps lose little. That pays where it is followed for many pieces.
+    longest = 4 * LONGEST_SHARE if integrator.piece.center else LONGEST_SHARE
+    knots = integrator.run(centers, 0 * centers, shapes, lambda _: laws, np.repeat(steps, each), weights, None, longest)
     tubes = Tubes.of(knots, integrator.chart, count * each, int(steps.max()))
     # The weight may couple an angle with other states, so it is a norm only within half a period.
     extents = np.sqrt(np.einsum("nii->ni", shapes)) + integrator.misreading

@@ -8,6 +8,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 from ncp_torch.arrays import ROUNDING, TINY
 from ncp_torch.certify.intervals.spectral import largest_eigenvalue
@@ -84,14 +85,12 @@ class Ellipsotope:
             shape[i][i] = shape[i][i] + (rough * rough * (size * ROUNDING) + TINY * TINY)
         return Ellipsotope(center, matmul(linear, self.generators), shape)
 
-    def plus(self, segments: Matrix, units: Vector) -> Ellipsotope:
+    def plus(self, segments: Matrix, gauge: Gauge) -> Ellipsotope:
         """The Minkowski sum with the segments `+-row`, taken into the ellipsoid.
 
-        It is the sum of Q_k / p_k for shares p_k that add to 1: those of least trace in the first states' `units`.
+        It is the sum of Q_k / p_k for shares p_k that add to 1: those of least trace by the `gauge`.
         """
-        size, scales = len(self.center), [1 / unit for unit in units]
-        old = _length(self.deviations, scales)
-        lengths = [_length(segment, scales) for segment in segments]
+        size, old, lengths = len(self.center), gauge.of_ellipsoid(self), list(map(gauge.of_segment, segments))
         total = (old + add_up(lengths)) * (1 + ROUNDING)
         growth = total / old
         weighted = [[dot([entry], [total / n]) for entry in row] for row, n in zip(segments, lengths, strict=True)]
@@ -104,14 +103,17 @@ class Ellipsotope:
             shape[i][i] = shape[i][i] * (1 + size * ROUNDING) + TINY * TINY
         return Ellipsotope(self.center, self.generators, shape)
 
-    def units(self, widths: Vector, weight: Matrix) -> Vector:
+    def gauge(self, widths: Vector, weight: Matrix, uncertain: bool) -> Gauge:
         """For `plus`: the states' `widths`, but none far below its share of the ellipsoid by the core's weight.
 
-        A state that has shrunk to its noise would otherwise have every sum inflate all the others.
+        A state that has shrunk to its noise would otherwise have every sum inflate all the others. With `uncertain`
+        parameters the errors never become small beside the set, and the core's own norm is the better measure.
         """
+        if uncertain:
+            return _ByWeight(matmul(expr.transpose(weight), weight))
         prices = [sqrt(dot(column, column)) for column in expr.transpose(weight)]
         size = expr.maximum(*(d * price for d, price in zip(self.deviations, prices, strict=False))) * _LEAST_UNIT
-        return [width + size / price for width, price in zip(widths, prices, strict=True)]
+        return _ByWidths([1 / (width + size / price) for width, price in zip(widths, prices, strict=True)])
 
     def leading(self, rows: int, columns: int) -> Ellipsotope:
         """The first coordinates, with the first generators."""
@@ -139,7 +141,34 @@ class Ellipsotope:
         return (spanned + sqrt(largest_eigenvalue(image.shape)) + rounding) * (1 + ROUNDING)
 
 
-def _length(entries: Vector, scales: Vector) -> Expr:
-    """A positive weight. Any would be sound."""
-    scaled = [entry * scale for entry, scale in zip(entries, scales, strict=False) if entry is not ZERO]
-    return abs(scaled[0]) + 1e-30 if len(scaled) == 1 else sqrt(dot(scaled, scaled) + 1e-60)
+class Gauge(Protocol):
+    """Positive sizes, by the first coordinates. Any would be sound."""
+
+    def of_segment(self, segment: Vector) -> Expr: ...
+
+    def of_ellipsoid(self, reach: Ellipsotope) -> Expr: ...
+
+
+@dataclass(frozen=True)
+class _ByWidths:
+    scales: Vector
+
+    def of_segment(self, segment: Vector) -> Expr:
+        scaled = [entry * scale for entry, scale in zip(segment, self.scales, strict=False) if entry is not ZERO]
+        return abs(scaled[0]) + 1e-30 if len(scaled) == 1 else sqrt(dot(scaled, scaled) + 1e-60)
+
+    def of_ellipsoid(self, reach: Ellipsotope) -> Expr:
+        return self.of_segment(reach.deviations)
+
+
+@dataclass(frozen=True)
+class _ByWeight:
+    gram: Matrix
+
+    def of_segment(self, segment: Vector) -> Expr:
+        states = segment[: len(self.gram)]
+        return sqrt(abs(dot(states, matvec(self.gram, states))) + 1e-60)
+
+    def of_ellipsoid(self, reach: Ellipsotope) -> Expr:
+        rows = zip(self.gram, reach.shape, strict=False)
+        return sqrt(abs(add_up(dot(own, row[: len(own)]) for own, row in rows)) + 1e-60)

@@ -60,9 +60,9 @@ class FunnelIntegrator:
         kept, columns = dim + count, dim + count + width
         joint, self.piece = Ellipsotope.variables(dim + width, columns), Piece.variables(count)
         self.knot, self.weight = Knot.variables(dim, width), expr.matrix("weight", dim, dim)
-        self.left, self.share, retried = map(expr.variable, ("left", "share", "retried"))
+        self.left, self.share, retried, self.longest = map(expr.variable, ("left", "share", "retried", "longest"))
         lowest, highest, scatter = (expr.vector(name, dim) for name in ("lowest", "highest", "scatter"))
-        names = [*joint.entries(), self.left, *lowest, *highest, *scatter, self.share, retried]
+        names = [*joint.entries(), self.left, *lowest, *highest, *scatter, self.share, retried, self.longest]
         names += self.knot.entries() + expr.flat(self.weight) + self.piece.entries()
         self.row = {name: index for index, name in enumerate(names)}
 
@@ -71,13 +71,17 @@ class FunnelIntegrator:
         spent = [[row[column] for row in joint.generators[:dim]] for column in range(kept, columns)]
         ended, center = joint.leading(dim, columns), joint.center[:dim]
         started, unwrapped = with_input(
-            states.plus(spent, states.units(ended.extent, self.weight)), self.knot, inputs, chart.period, misreading
+            states.plus(spent, states.gauge(ended.extent, self.weight, count > 0)),
+            self.knot,
+            inputs,
+            chart.period,
+            misreading,
         )
         unswept = [expr.lift(end) for end in (math.inf, -math.inf) for _ in range(dim)]
         self._begin = Program(names, [*started.entries(), where(unwrapped, 1, math.nan), *unswept])
 
         if graph.step is None:
-            control = StepControl(self.left, self.share, retried, scatter)
+            control = StepControl(self.left, self.share, retried, scatter, self.longest)
             attempt = sub_step(graph, joint, self.piece, control, dt, disturbance, self.weight, free_space)
         else:
             attempt = whole_step(graph, joint, self.piece, disturbance, self.weight, free_space)
@@ -114,10 +118,12 @@ class FunnelIntegrator:
         steps: Ints,
         weights: Floats,
         stopped: Mask | None = None,
+        longest: float = LONGEST_SHARE,
     ) -> Iterator[Reached]:
         """From boxes plus ellipsoids of `shapes` (n, d, d), under `knots(k)`: rows of `Knot.entries`.
 
-        The caller may mark lanes in `stopped` between knots. A lane's results do not depend on the others.
+        The caller may mark lanes in `stopped` between knots. A lane's results do not depend on the others. Sub-steps
+        take at most the share `longest` of a knot, a power of 2.
         """
         (count, dim), states, each = centers.shape, self.states, len(self.pieces)
         table = np.zeros((len(self.row), count, each))
@@ -127,7 +133,7 @@ class FunnelIntegrator:
         table[self._rows(expr.flat(states.shape))] = shapes.T[..., None]
         table[self._rows(expr.flat(self.weight))] = weights.reshape(-1, dim * dim).T[..., None]
         table[self._rows(self.piece.entries())] = np.hstack([self.pieces.centers, self.pieces.radii]).T[:, None]
-        table[self.row[self.share]] = LONGEST_SHARE
+        table[self._rows([self.share, self.longest])] = longest
         alive, law, results = np.arange(count), self._rows(self.knot.entries()), np.empty((4 * dim + 1, count, each))
         # The programs see a column for each start and piece.
         columns, flat_results = table.reshape(len(table), -1), results.reshape(len(results), -1)

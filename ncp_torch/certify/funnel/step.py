@@ -81,7 +81,9 @@ def advance(
         (e + cut + (abs(c) + r) * ROUNDING) * (1 + ROUNDING) + TINY
         for e, cut, c, r in zip(accumulated(size_j, h, noise), cuts, center, extent, strict=False)
     ]
-    return Step(holds, _with_error(moved, fresh, domain, weight), domain, speeds, [form.error for form in forms], cuts)
+    return Step(
+        holds, _with_error(moved, fresh, domain, piece, weight), domain, speeds, [form.error for form in forms], cuts
+    )
 
 
 def iterate(graph: Graph, joint: Ellipsotope, piece: Piece, disturbance: Floats, weight: Matrix) -> Step:
@@ -99,7 +101,7 @@ def iterate(graph: Graph, joint: Ellipsotope, piece: Piece, disturbance: Floats,
         (form.error + w + (abs(form.value) + domain.swing(form)) * ROUNDING) * (1 + ROUNDING) + TINY
         for form, w in zip(forms, disturbance, strict=True)
     ]
-    return Step(holds, _with_error(moved, fresh, domain, weight), domain, [], errors, [])
+    return Step(holds, _with_error(moved, fresh, domain, piece, weight), domain, [], errors, [])
 
 
 def domain_of(graph: Graph, joint: Ellipsotope, piece: Piece, pivot: Vector, motion: Vector) -> SetLinearisation:
@@ -109,6 +111,8 @@ def domain_of(graph: Graph, joint: Ellipsotope, piece: Piece, pivot: Vector, mot
     return SetLinearisation(names, pivot + whole.center[dim:], whole, motion + [ZERO] * (len(names) - dim))
 
 
-def _with_error(moved: Ellipsotope, fresh: Vector, domain: SetLinearisation, weight: Matrix) -> Ellipsotope:
+def _with_error(
+    moved: Ellipsotope, fresh: Vector, domain: SetLinearisation, piece: Piece, weight: Matrix
+) -> Ellipsotope:
     segments = [[e if i == j else ZERO for j in range(len(moved.center))] for i, e in enumerate(fresh)]
-    return moved.plus(segments, domain.reach.units(domain.radii[: len(fresh)], weight))
+    return moved.plus(segments, domain.reach.gauge(domain.radii[: len(fresh)], weight, bool(piece.center)))

@@ -15,7 +15,7 @@ from ncp_torch.symbolic import expr
 from ncp_torch.symbolic.expr import ONE, Expr, Matrix, Vector, less, maximum, minimum, where
 from ncp_torch.systems.graph import Graph
 
-#: Sub-steps are at most this share of a knot.
+#: A cell's sub-steps are at most this share of a knot.
 LONGEST_SHARE = 2.0**-4
 # They are whole multiples of this share, so that they add up to the knot exactly.
 _TICK = 2.0**-30
@@ -33,6 +33,7 @@ class StepControl:
     share: Expr
     retried: Expr  # 1 if the last guess of the motion was too small, and this length is getting its second try
     scatter: Vector  # how far velocities differed from the centre's
+    longest: Expr
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,7 @@ def sub_step(
         blocked = step.holds * (1 - free_space.clear(step.domain))
         accepted, halve = accepted * (1 - blocked), maximum(halve, blocked)
         hopeful = 1 - blocked * (1 - less(_GRAZING_SHARE, share))
-    doubled = minimum(control.share * 2, LONGEST_SHARE)
+    doubled = minimum(control.share * 2, control.longest)
     longer = where(accepted * less(coarse, 0.04) * (1 - retried), doubled, control.share)
     next_share = where(halve, Expr("floor", share * (0.5 / _TICK)) * _TICK, longer)
     spreads = [maximum(speed.high - v, v - speed.low) for speed, v in zip(step.speeds, velocity, strict=True)]

@@ -11,13 +11,14 @@ import numpy as np
 
 from ncp_torch.arrays import Floats
 from ncp_torch.certify.funnel.integrator import FunnelIntegrator
-from ncp_torch.policy.problem_data import ProblemData
+from ncp_torch.policy.problem_data import ProblemData, sliced
 from ncp_torch.search.funnel.lanes import Paths
 from ncp_torch.search.funnel.model import SearchModel, Tuning
 from ncp_torch.search.funnel.nominal import planner_for
 from ncp_torch.search.funnel.parking import Parking
 from ncp_torch.search.funnel.pieces import telling_pieces
-from ncp_torch.search.funnel.regulators import Candidate, LinearModel, best_core
+from ncp_torch.search.funnel.regulators import Candidate, LinearModel, best_core, candidates_for
+from ncp_torch.search.funnel.robustness import robust_candidates
 from ncp_torch.search.funnel.survey import STARTS, Survey
 from ncp_torch.symbolic import expr
 from ncp_torch.symbolic.program import Program
@@ -78,12 +79,15 @@ class Designer:
     def design(
         self,
         data_for: Callable[[float, Candidate], ProblemData],
-        integrator_for: Callable[[float], FunnelIntegrator],
+        integrator_for: Callable[[float, bool], FunnelIntegrator],
         dt: float | None,
         rate: float | None,
         horizon: float | None,
     ) -> SearchModel | None:
-        """None if no core can be proved. `dt`, `rate` and `horizon` are what the user gave."""
+        """None if no core can be proved. `dt`, `rate` and `horizon` are what the user gave.
+
+        `integrator_for` takes a dt, and whether to allow for the disturbance and the measurement error.
+        """
         pace = np.maximum(self.poles.real, np.abs(self.poles.imag)).max(-1)
         longest = min(_GROWTH / max(pace[0], np.quantile(pace, 0.8), 1e-300), (horizon or math.inf) / 4)
         if (linear := self.linear) is None:
@@ -93,9 +97,14 @@ class Designer:
 
         @functools.cache
         def core_for(step: float) -> Candidate | None:
-            integrator, system = integrator_for(step), self.system
+            system, candidates = self.system, candidates_for(linear, step, rate)
+            integrator = integrator_for(step, True)
+            if (box := system.parameters) is not None and candidates:
+                undisturbed = integrator_for(step, False)
+                if candidates := robust_candidates(self.survey, box, undisturbed, candidates, step):
+                    integrator = integrator.over(sliced(box, candidates[0].parts))
             telling = telling_pieces(self.graph, system.x_star, system.u_star, integrator.pieces)
-            return best_core(integrator, telling, system, linear, step, rate)
+            return best_core(integrator, telling, system, linear, candidates)
 
         def pilot(span: float, longest: float) -> _Pilot | None:
             steps = [dt] if dt else [(step := _practical(min(longest, span / _KNOTS))), _rounded(step / 4)]

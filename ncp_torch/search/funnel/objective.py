@@ -35,7 +35,7 @@ LOST = -1.5
 #: The objective is a little more hopeful than the certifier, so training wants this much slack.
 MARGIN = 0.05
 # A set pays for coming within this share of its own size of a wall, at that price for each knot.
-_BERTH, _CROWDING_PRICE = 0.25, 0.5
+_BERTH, _CROWDING_PRICE = 0.25, 10.0
 # A relayed signal ends within this share of its route's clearance.
 _HANDOVER = 0.6
 
@@ -133,7 +133,7 @@ class FunnelObjective:
         felt = [(i, e) for i, e in enumerate(noise) if unrounded([e]) != [ZERO]]
         segments = [[dot([row[i]], [e]) for row in integral] for i, e in felt] + expr.transpose(moved.generators)[kept:]
         weight = [list(map(expr.lift, row)) for row in self.data.required_regulator.weight]
-        return moved.leading(dim, kept).plus(segments, states.units(domain.radii[:dim], weight))
+        return moved.leading(dim, kept).plus(segments, states.gauge(domain.radii[:dim], weight, kept > dim))
 
     def __call__(
         self,

@@ -21,7 +21,7 @@ from ncp_torch.systems.system import scattered
 # The core takes this share of the target, which leaves the rest for manoeuvres. A free angle hardly counts in it.
 _CORE_SHARE, _FREE_PERIODS = 0.5, 8
 # In one knot, a state moves by this share of the target, or of a route's clearance, and an angle by that of its period.
-_TRAVEL, _TURN = 0.25, 0.02
+_TRAVEL, _TURN = 0.42, 0.03
 _TRIED_INPUTS = 32
 
 

@@ -1,21 +1,16 @@
-"""How finely to slice the box of the parameters, and which slices search should look at."""
+"""The pieces of the parameters' box that search looks at. The certifier looks at all."""
 
 from __future__ import annotations
-
-import math
 
 import numpy as np
 
 from ncp_torch.arrays import Floats
 from ncp_torch.geometry.boxes import Boxes
-from ncp_torch.geometry.region import Box
 from ncp_torch.symbolic import expr
 from ncp_torch.symbolic.derivatives import jacobian
 from ncp_torch.symbolic.program import Program
 from ncp_torch.systems.graph import Graph
 
-# Slices are added until the plant's slopes differ by this share within each, up to that many pieces.
-_SPREAD, _MOST_PIECES = 0.06, 32
 _TELLING = 4
 
 
@@ -29,23 +24,6 @@ def _slopes(graph: Graph, x_star: Floats, u_star: Floats, parameters: Floats) ->
     # A small entry matters little, however much it varies.
     rows = sizes.reshape(len(x_star), -1)
     return slopes / (np.maximum(rows, 0.2 * rows.max(-1, keepdims=True)).ravel() + 1e-300)
-
-
-def suggested_parts(graph: Graph, x_star: Floats, u_star: Floats, box: Box | None) -> tuple[int, ...]:
-    """A product of a parameter and a state is not linear, so its error shrinks only with the parameter's range."""
-    if box is None:
-        return ()
-    middle, moves = (box.lower + box.upper) / 2, np.diag((box.upper - box.lower) / 2)
-    above, below = np.split(_slopes(graph, x_star, u_star, middle + np.r_[moves, -moves]), 2)
-    # A parameter that x* does not feel may still matter elsewhere.
-    spreads = np.maximum(np.abs(above - below).max(-1) / 2, 0.7 * _SPREAD * (np.diag(moves) > 0))
-    parts = np.ones(box.dim, np.int64)
-    while (spreads / parts).sum() > _SPREAD:
-        more = parts + (np.arange(box.dim) == (spreads / (parts * (parts + 1))).argmax())
-        if math.prod(more) > _MOST_PIECES:
-            break
-        parts = more
-    return tuple(parts.tolist())
 
 
 def telling_pieces(graph: Graph, x_star: Floats, u_star: Floats, pieces: Boxes) -> Boxes:

@@ -13,12 +13,11 @@ from ncp_torch.symbolic.expr import ZERO, Expr, Matrix, Vector, add_up, dot, max
 
 # Nominal inputs pay dearly beyond this share of their range: the rest is for feedback. A user's cost gets more of it.
 NOMINAL_SHARE, _COSTED_SHARE, _EXCESS_PRICE = 0.6, 0.95, 60.0
-# The price of the inputs, on the nominal path and in following it.
-_PRICE, _TRACKING_PRICE = 5.0, 4.0
+# The price of the inputs, on the nominal path and in following it. A car's inputs multiply each other, so large
+# corrections make large errors.
+_PRICE, _TRACKING_PRICE, _PARKED_TRACKING_PRICE = 5.0, 4.0, 50.0
 # (How many berths from a wall it begins, its price) for a soft and a hard penalty.
 _WALL_PRICES = ((1.0, 10.0), (0.25, 1000.0))
-# A routed path pays for straying in units of this many clearances.
-_STRAY = 1.0
 # A user's cost is scaled to this size in the region, and the plain cost then counts by that share.
 _TYPICAL_COST, _PLAIN_SHARE = 3.0, 0.01
 
@@ -38,7 +37,7 @@ class Prices:
         if self.data.required_regulator.parked and (target := self.data.target_tolerance) is not None:
             priced = np.isfinite(target) & (not routed)
         if routed and (routing := self.tuning.routing):
-            self.units[routing.guide.axes], priced[routing.guide.axes] = _STRAY * routing.units, True
+            self.units[routing.guide.axes], priced[routing.guide.axes] = routing.units, True
         offsets = wrapped(self.graph.states, self.goal or self.data.x_star, self.data.chart.period)
         self.errors = [z / unit if on else ZERO for z, unit, on in zip(offsets, self.units, priced, strict=True)]
         self.users = (
@@ -49,7 +48,8 @@ class Prices:
         self.plain = 1.0 if self.users is None else _PLAIN_SHARE
         #: The values of `settings`, to optimise a path and to find the gains that follow it.
         self.settings = expr.vector("settings", 3)
-        self.optimising, self.tracking = (_PRICE * self.plain, _EXCESS_PRICE), (_TRACKING_PRICE, 0.0)
+        self.optimising = _PRICE * self.plain, _EXCESS_PRICE
+        self.tracking = _PARKED_TRACKING_PRICE if self.data.required_regulator.parked else _TRACKING_PRICE, 0.0
 
     def _efforts(self, inputs: Vector) -> tuple[Vector, Vector]:
         """Each input, and its excess over the nominal range, in units of its authority."""

@@ -102,6 +102,7 @@ class Candidate:
     regulator: Regulator
     steps: int
     rate: float
+    parts: tuple[int, ...] = ()  # of each parameter's range, as its proof needs them
 
 
 def _short(matrix: Floats) -> Floats:
@@ -121,18 +122,21 @@ def _repeatable(
     return replace(regulator, level=float(f"{levels[holds.argmax()]:.4g}"))
 
 
+def candidates_for(model: LinearModel, dt: float, rate: float | None) -> list[Candidate]:
+    degrees, candidates = [(rate or 0) * 1.05 + degree * model.rate for degree in _DEGREES], []
+    for degree, price in itertools.product(degrees, _PRICES):
+        with contextlib.suppress(np.linalg.LinAlgError, ValueError, InputError):
+            candidates.append(model.candidate(dt, price, degree))
+    return candidates
+
+
 def best_core(
-    integrator: FunnelIntegrator, telling: Boxes, system: System, model: LinearModel, dt: float, rate: float | None
+    integrator: FunnelIntegrator, telling: Boxes, system: System, model: LinearModel, candidates: list[Candidate]
 ) -> Candidate | None:
     """The best candidate, at the largest level that its signal is proved to shrink. None if there is no such level.
 
     Candidates are compared on the `telling` pieces of the parameters alone.
     """
-    degrees = [(rate or 0) * 1.05 + degree * model.rate for degree in _DEGREES]
-    candidates = []
-    for degree, price in itertools.product(degrees, _PRICES):
-        with contextlib.suppress(np.linalg.LinAlgError, ValueError, InputError):
-            candidates.append(model.candidate(dt, price, degree))
     if not candidates:
         return None
     regulators, steps = [c.regulator for c in candidates], np.array([c.steps for c in candidates])
@@ -154,7 +158,7 @@ def best_core(
                         * rates ** np.clip(_HASTE / system.state_dim, 0.6, 1)
                     )
                 )
-                regulator = Regulator(regulators[best].gains, regulators[best].weight, float(f"{proved[best]:.4g}"))
+                regulator = replace(regulators[best], level=float(f"{proved[best]:.4g}"))
                 regulator = _repeatable(integrator, system, regulator, int(steps[best]), float(doubts[best, 0]))
-                return Candidate(regulator, int(steps[best]), float(rates[best]))
+                return replace(candidates[best], regulator=regulator, rate=float(rates[best]))
     return None

@@ -21,7 +21,6 @@ from ncp_torch.policy.problem_data import ProblemData, misreading_on, sliced
 from ncp_torch.problem import Geometry, Problem
 from ncp_torch.search.funnel.design import MOST_KNOTS, Designer
 from ncp_torch.search.funnel.model import SearchModel
-from ncp_torch.search.funnel.pieces import suggested_parts
 from ncp_torch.search.funnel.regulators import Candidate
 from ncp_torch.search.funnel.survey import Survey
 from ncp_torch.settings import Settings
@@ -32,6 +31,8 @@ from ncp_torch.synthesis.request import Request
 
 # The rates that the envelope may be given, as shares of that of the core's slowest mode.
 _RATE_SHARES = np.geomspace(1e-3, 1, 64)
+# With a parked core, the first parameters are cut into this many slices.
+_PARKED_PARTS = 2
 
 
 def _fastest_rate(model: SearchModel) -> float:
@@ -46,21 +47,20 @@ def setup_for(request: Request) -> Setup | None:
     norm = chosen_norm(request.norm, system, request.region, None)
     boxes = region_boxes(request.region, Metric(system.chart, norm))
     check_trace_on_region(system, boxes.grow(request.measurement_error), request.constraint)
-    misreading, parts = (
-        misreading_on(system.chart, request.measurement_error),
-        suggested_parts(graph, system.x_star, system.u_star, system.parameters),
-    )
+    misreading = misreading_on(system.chart, request.measurement_error)
     free_space = FreeSpace(request.constraints, system.chart, request.constraint)
 
     def data_for(dt: float, core: Candidate) -> ProblemData:
         epsilon = np.array([float(f"{r * 1.001:.4g}") for r in core.regulator.extent(system.chart)])
         data = request.spec(Geometry.of(system, request.region, norm, epsilon).data(dt), 1).data
+        parts = core.parts or tuple(_PARKED_PARTS if i < 3 else 1 for i in range(len(data.parameter_parts)))
         return dataclasses.replace(data, default_steps=core.steps, regulator=core.regulator, parameter_parts=parts)
 
-    def integrator_for(dt: float) -> FunnelIntegrator:
-        pieces = None if system.parameters is None else sliced(system.parameters, parts)
+    def integrator_for(dt: float, disturbed: bool) -> FunnelIntegrator:
+        whole = None if system.parameters is None else sliced(system.parameters, [1] * system.parameters.dim)
+        uncertainty = request.disturbance * disturbed, misreading * disturbed
         return FunnelIntegrator(
-            graph, system.chart, system.inputs, dt, request.disturbance, misreading, free_space, pieces
+            graph, system.chart, system.inputs, dt, *uncertainty, free_space if disturbed else None, whole
         )
 
     target = None if request.target is None else half_widths_within(request.target, system.chart)
