@@ -101,12 +101,12 @@ class CostObjective(SlackObjective):
         self.scale = self.scale.unflatten(0, (copies, -1)).amin(0).repeat(copies)
 
     def _cost_and_lack(self, controls: Tensor) -> tuple[Tensor, Tensor]:
-        path, norms = self.paths(controls), self.constants[1]
+        (path, fine), norms = self.paths(controls), self.constants[1]
         ends = path[1:].transpose(1, 2).flatten(1, 2).unbind(1)
         slacks = self.program([*ends, self.decays, *self.constants[1:].unbind()])[0].nan_to_num(-1e9)
         lack = (_SPARE_SLACK - slacks.amax(0)).clamp(min=0)
         if self.scorer.clearance:
-            lack = lack + self.scorer.clearance.depths(path, self.steps)[1] / norms
+            lack = lack + self.scorer.clearance.depths(fine, self.steps)[1] / norms
         return self.model.of_paths(path[:, :, 0], controls[..., 0].permute(1, 2, 0)), lack
 
     def __call__(self, controls: Tensor) -> Tensor:

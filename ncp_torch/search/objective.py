@@ -28,14 +28,16 @@ def knot_states(scorer: RolloutScorer, starts: Tensor, knots: Tensor, probed: bo
     """(T + 1, d, n): the states at each knot from `starts` (d, n) under `knots` (T, m, n). Differentiable.
 
     If `probed`, the columns are a cell's trajectories, one run of cells after another, each with its own parameters.
+    Under constraints the states midway through each knot are then there too, for `Clearance.depths`.
     """
     field, dt = scorer.integrator.field, scorer.data.dt
     if probed and scorer.parametric:
         parameters = starts.new_tensor(scorer.probed).repeat_interleave(starts.shape[1] // scorer.probed.shape[1], 1)
         field, knots = scorer.parametric.field, torch.cat([knots, parameters.expand(len(knots), -1, -1)], dim=1)
+    points = 2 if probed and scorer.clearance else 1
     if scorer.data.discrete:
-        return iterate(lambda x, u: x + dt * field(x, u), starts, knots, 1)
-    return rollout(field, starts, knots, dt, scorer.substeps)[:: scorer.substeps]
+        return iterate(lambda x, u: x + dt * field(x, u), starts, knots, 1, points)
+    return rollout(field, starts, knots, dt, scorer.substeps)[:: scorer.substeps // points]
 
 
 def end_states(scorer: RolloutScorer, starts: Tensor, knots: Tensor, steps: Tensor) -> Tensor:
@@ -88,21 +90,22 @@ class SlackObjective:
         wanted = (0.02 + slack.abs().nan_to_num(0, 0, 0))[:, None, None, None]
         return torch.minimum(0.5 * wanted / (leverage + 1e-300), 0.15 * (self.upper - self.lower))
 
-    def paths(self, controls: Tensor) -> Tensor:
-        """(T + 1, d, k, n): the centres and their probes at each knot."""
+    def paths(self, controls: Tensor) -> tuple[Tensor, Tensor]:
+        """(T + 1, d, k, n): the centres and their probes at each knot; and the path that `Clearance.depths` takes."""
         dim, knots = len(self.starts), controls.permute(1, 2, 3, 0)
         signals = knots[:, :, :1]
         probed = signals + PROBE * knots[:, :, 1:] if self.law.varies else signals.expand(-1, -1, dim, -1)
         played = torch.cat([signals, probed, *[signals] * len(self.scorer.probed)], dim=2)
-        return knot_states(self.scorer, self.starts, played.flatten(2), probed=True).unflatten(2, played.shape[2:])
+        fine = knot_states(self.scorer, self.starts, played.flatten(2), probed=True).unflatten(2, played.shape[2:])
+        return fine[::2] if self.scorer.clearance else fine, fine
 
     def __call__(self, controls: Tensor) -> Tensor:
-        path = self.paths(controls[:, : int(self.steps.max())])
+        path, fine = self.paths(controls[:, : int(self.steps.max())])
         ends = path.gather(0, self.steps.expand(1, *path.shape[1:]))[0]
         slack = self.program([*ends.transpose(0, 1).flatten(0, 1).unbind(), *self.constants.unbind()])[0]
         if self.scorer.clearance is None:
             return slack
-        bare, wide = (depth / self.constants[1] for depth in self.scorer.clearance.depths(path, self.steps))
+        bare, wide = (depth / self.constants[1] for depth in self.scorer.clearance.depths(fine, self.steps))
         return torch.where(bare > 0, slack.clamp(max=0), slack) - _NEARNESS * wide
 
 

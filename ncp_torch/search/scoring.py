@@ -60,6 +60,9 @@ class RolloutScorer:
         if parametric and data.parameters:
             self.probed = probed_parameters(data.parameters, dim)
         self.clearance = Clearance(free_space, data, self.probed.shape[1]) if free_space else None
+        #: The parts of a knot after each of which the constraints are looked at.
+        self.halves = 2 if free_space and not data.discrete else 1
+        self.substeps += substeps % self.halves
         self.slack = slack = Slack.of(data.metric, domain, len(self.probed))
         best_worth, best_fit, best_steps, overshoot, fair, clear, steps = expr.vector("so_far", 7)
         new_overshoot, fit = expr.maximum(overshoot, slack.center_contraction), slack.fit
@@ -90,29 +93,35 @@ class RolloutScorer:
 
     def ends(self, table: CellTable) -> Iterator[Floats]:
         """After each knot, the states (d, k, n) of the centres and their probes."""
+        return (after for _, _, after in self._knots(table))
+
+    def _knots(self, table: CellTable) -> Iterator[tuple[Floats, Floats, Floats]]:
+        """The states at the start of each knot, after the first of its `halves`, and at its end."""
         offsets, law = probe_offsets(table.radii, len(self.probed)), table.planned_law
-        states: Floats = (table.centers[:, None] + offsets).T
+        after: Floats = (table.centers[:, None] + offsets).T
         for knot in range(table.signals.shape[1]):
-            states = self._probed_step(states, law.played(table, knot, offsets).T)
-            yield states
+            before, inputs = after, law.played(table, knot, offsets).T
+            midway = self._probed_step(before, inputs)
+            after = self._probed_step(midway, inputs) if self.halves > 1 else midway
+            yield before, midway, after
 
     def _probed_step(self, states: Floats, inputs: Floats) -> Floats:
-        if self.parametric is None:
-            return self.step(states, inputs)
-        parts = (np.broadcast_to(part, (len(part), *states.shape[1:])) for part in (inputs, self.probed[..., None]))
-        held = np.concatenate(list(parts)).reshape(-1, states[0].size)
-        return self.parametric(states.reshape(len(states), -1), held, self.data.dt, self.substeps).reshape(states.shape)
+        held = np.broadcast_to(inputs, (len(inputs), *states.shape[1:]))
+        if self.parametric:
+            held = np.concatenate([held, np.broadcast_to(self.probed[..., None], (len(self.probed), *held.shape[1:]))])
+        flat = states.reshape(len(states), -1), held.reshape(len(held), -1)
+        integrator = self.parametric or self.integrator
+        return integrator(*flat, self.data.dt / self.halves, self.substeps // self.halves).reshape(states.shape)
 
     def cleared_ends(self, table: CellTable) -> Iterator[tuple[Floats, Floats | float]]:
         """`ends`, each with the least `Clearance.fit` so far."""
         if self.clearance is None:
             yield from zip(self.ends(table), itertools.repeat(math.inf))
             return
-        before: Floats = (table.centers[:, None] + probe_offsets(table.radii, len(self.probed))).T
         least = np.full(len(table), math.inf)
-        for ends in self.ends(table):
-            before, least = ends, np.minimum(least, self.clearance.fit(before, ends))
-            yield ends, least
+        for before, midway, after in self._knots(table):
+            least = np.minimum(least, self.clearance.fit(before, midway, after))
+            yield after, least
 
     def clear_fits(self, table: CellTable) -> Floats:
         """(n, T): the least `Clearance.fit` up to each knot."""

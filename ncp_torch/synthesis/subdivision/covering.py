@@ -27,7 +27,7 @@ from ncp_torch.synthesis.subdivision.chaining import Potential, try_chains
 from ncp_torch.synthesis.subdivision.evaluation import Evaluation, Evaluator
 from ncp_torch.synthesis.subdivision.finishing import finish
 from ncp_torch.synthesis.subdivision.frontier import Frontier, OpenCells, Outcome, ProvedCells
-from ncp_torch.synthesis.subdivision.split_rule import THIN_MARGIN, SplitRule
+from ncp_torch.synthesis.subdivision.split_rule import NEAR_EDGE, THIN_MARGIN, SplitRule
 from ncp_torch.synthesis.subdivision.splitting import blame, norm_spans, parts_by_blame
 
 # Above this fit, polishing may save a split.
@@ -148,6 +148,12 @@ class Covering(Subdivision):
                 found, viability[rows] = safest(evaluation.table[rows], context)
             escapes = escapes[np.arange(len(escapes))].padded(found.signals.shape[1], self.data.u_star)
             escapes[rows] = found
+            # Search may miss a breach that the certifier sees, and would have such cells split without end.
+            rows = np.flatnonzero(evaluation.blind & self.split_rule.tiny(evaluation) & (viability >= NEAR_EDGE))
+            rows = rows[np.isinf(evaluation.proofs.contraction[rows])]
+            if len(rows):
+                blocked = self.method.certifier.blocked(evaluation.table[rows], evaluation.proofs.steps[rows])
+                viability[rows[blocked]] = 1
         return escapes, viability
 
     def _split(self, cells: OpenCells, evaluation: Evaluation, escapes: CellTable, edge: Mask) -> OpenCells:

@@ -73,11 +73,11 @@ class SplitRule:
         return self.costly(evaluation) & (~self._coarse(evaluation) | (cells.strikes >= 1)) & allowed
 
     def on_edge(self, evaluation: Evaluation, viability: Floats) -> Mask:
-        """Failed cells of which a part, or all, seems bound to break a constraint, and slight ones beside those.
+        """Failed cells of which a part, or all, seems bound to break a constraint, and tiny ones beside those.
 
         No restart, chain or wait is spent on them.
         """
-        return ~evaluation.passed & (viability < np.where(self._slight(evaluation), NEAR_EDGE, 1))
+        return ~evaluation.passed & (viability < np.where(self.tiny(evaluation), NEAR_EDGE, 1))
 
     def decide(
         self, cells: OpenCells, alone: Evaluation, evaluation: Evaluation, hurried: bool, viability: Floats
@@ -120,6 +120,10 @@ class SplitRule:
 
     def _slight(self, evaluation: Evaluation) -> Mask:
         return self._size(evaluation) < max(_EDGE_VOLUME ** (1 / self.spec.data.metric.dim), _EDGE_SIZE)
+
+    def tiny(self, evaluation: Evaluation) -> Mask:
+        """With many states, cells of slight volume are usual even far from any constraint. These are not."""
+        return self._slight(evaluation) & (self._size(evaluation) < _COARSE / 4)
 
     def _coarse(self, evaluation: Evaluation) -> Mask:
         wide = np.any(evaluation.table.radii > _COARSE * self.spec.readings.hull().radii, axis=-1)
