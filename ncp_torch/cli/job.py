@@ -159,12 +159,15 @@ class Job:
         try:
             further()
             if self.config["plots"]:
-                from ncp_torch.report.pictures import draw_run
-
-                plant, count = None if stopped or watch.number else system, self.config["simulate"]["count"]
-                draw_run(policy, plant, self.traced_constraint(policy, system), count, self.folder)
+                self.plot(policy, None if stopped or watch.number else system)
         finally:
             self._write_page(policy, lines, report)
+
+    def plot(self, policy: Policy, system: System | None) -> None:
+        """Without a system, only the cells are drawn."""
+        from ncp_torch.report.pictures import draw_run
+
+        draw_run(policy, system, self.traced_constraint(policy, system), self.config["simulate"]["count"], self.folder)
 
     def _costs(self, policy: Policy, system: System) -> dict[str, Any]:
         if not (named := self.functions("cost")):
@@ -210,9 +213,6 @@ class Job:
         }
         page.write_page(self.folder, policy.data.name, sections, facts)
 
-    def tell_of_files(self, took: str) -> None:
-        print(f"It took {took}. The policy, {page.PAGE_NAME} and the other files are in {self.folder}", flush=True)
-
     def conclude(self, run: Run, system: System) -> int:
         """Write a run's files and return the exit status. Other ranks leave that to the first."""
         if not run.primary:
@@ -226,7 +226,8 @@ class Job:
             # Being stopped is no failure to reach full coverage.
             run.checked(self.config["require_full"] and not stop)
         finally:
-            self.tell_of_files(f"{run.seconds:.1f} s")
+            files = f"The policy, {page.PAGE_NAME} and the other files are in {self.folder}"
+            print(f"It took {run.seconds:.1f} s. {files}", flush=True)
         return stop and 128 + stop
 
     def record_failure(self, message: str) -> None:

@@ -17,14 +17,17 @@ from ncp_torch.report.rollouts import Plant
 from ncp_torch.report.settling import Goal
 from ncp_torch.systems.traced import RunningCost
 
-_STARTS, _CANDIDATES = 1000, 20_000
+_LEAST_STARTS, _MOST_STARTS, _CANDIDATES = 30, 1000, 20_000
+# A large model, such as a network, gets fewer starts.
+_MOST_OPERATIONS = 2 * 10**10
 _LEAST_KNOTS, _MOST_KNOTS = 50, 10_000
 
 
 def cost_record(policy: Policy, plant: Plant, cost: RunningCost, duration: float | None = None) -> dict[str, Any]:
     """The fields of report.json. The cost is integrated over time or, for a map, summed over its steps."""
-    chart, starts = policy.data.chart, certified_starts(policy, _STARTS)
     knots = checked_knots(duration, policy.dt, "simulate.duration") if duration else _default_knots(policy)
+    count = int(np.clip(_MOST_OPERATIONS // (knots * plant.operations + 1), _LEAST_STARTS, _MOST_STARTS))
+    chart, starts = policy.data.chart, certified_starts(policy, count)
     # The trapezoidal rule within each knot, where the input is constant.
     weights = np.r_[0.5, np.ones(plant.substeps - 1), 0.5] * (policy.dt / plant.substeps)
     weights = np.ones(1) if plant.system.discrete else weights

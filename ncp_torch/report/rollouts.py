@@ -43,6 +43,11 @@ class Plant:
     def compiled(self) -> bool:
         return self._step is not None
 
+    @property
+    def operations(self) -> int:
+        """Of one row over one knot, if the plant is compiled."""
+        return 0 if self._step is None else len(self._step.code) * self.substeps
+
     def knot(self, states: Floats, inputs: Floats, parameters: Floats) -> Floats:
         """The states (n, substeps, d) that follow `states` (n, d) over one knot."""
         if self._step is None:

@@ -42,7 +42,8 @@ class Run:
             raise NotCertifiedError(f"require_full is set. {self.shortfall}")
         if self.shortfall:
             warnings.warn(self.shortfall, NcpWarning, stacklevel=3)
-        if (offset := self.policy.certificate.offset) >= self.policy.data.radius:
+        # A target is proved to be reached, whatever the states that it leaves free do to the norm.
+        if self.policy.data.target is None and (offset := self.policy.certificate.offset) >= self.policy.data.radius:
             cause = "epsilon" if self.policy.data.regulator is None else "disturbance, measurement error"
             warnings.warn(
                 f"The offset, {offset:.3g}, exceeds every norm in the region, so the bound shows no convergence. "

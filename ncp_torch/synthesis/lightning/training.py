@@ -107,7 +107,10 @@ def _finished(trainer: Trainer, module: SynthesisModule, folder: RunFolder | Non
         else:
             reasons = algorithm.shortfall(module.stop_reason)
         share = f"{min(100 * coverage, 99.9999):.6g}% of the {region_name(policy.data)} is certified."
-        missing = f"{share} {_USUAL} {reasons}" if policy.data.constraints else f"Only {share} {reasons}"
+        if policy.data.constraints:
+            missing = f"{share} {reasons}" if module.stop_reason else f"{share} {_USUAL} {reasons}"
+        else:
+            missing = f"Only {share} {reasons}"
     rounds, phases, primary = algorithm.round, dict(algorithm.phase_seconds), trainer.is_global_zero
     return Run(policy, seconds, rounds, phases, module.stop_reason, missing, primary, module.signal_number)
 
