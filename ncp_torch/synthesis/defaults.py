@@ -50,6 +50,9 @@ _KNOT_GROWTH = 0.4
 def problem_for(request: Request) -> Problem:
     system, settings = request.system, request.settings
     norm = chosen_norm(request.norm, system, request.region, request.epsilon)
+    if request.norm is None and system.parameters is not None and not isinstance(request.region, Ball):
+        # From a corner of the max norm, a push of uncertain strength overshoots along one axis or falls short.
+        norm = Norm(2, norm.weight)
     geometry = checked_geometry(system, request.region, norm, request.epsilon)
     free_space = FreeSpace(request.constraints, system.chart, request.constraint)
     if request.epsilon is None and free_space:
