@@ -41,7 +41,9 @@ def test_an_asynchronous_vector_gets_the_actions_of_a_synchronous_one(gym_policy
     actions = []
     for mode in ("sync", "async"):
         with contextlib.closing(gymnasium.make_vec("Pendulum-v1", 2, vectorization_mode=mode)) as env:
-            agent = Agent(gym_policy, gymnasium.wrappers.vector.RecordEpisodeStatistics(env), state=angle_and_speed)
+            # Gymnasium 1.0 closes the environment when its wrapper is collected.
+            wrapped = gymnasium.wrappers.vector.RecordEpisodeStatistics(env)
+            agent = Agent(gym_policy, wrapped, state=angle_and_speed)
             observations = env.reset(seed=0)[0]
             for _ in range(5):
                 observations = env.step(action := agent(observations))[0]
