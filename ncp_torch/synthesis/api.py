@@ -16,7 +16,7 @@ from ncp_torch.geometry.region import Box, Region
 from ncp_torch.policy.laws import FEEDBACK, FIRST_READING_GAINS, OPEN_LOOP
 from ncp_torch.policy.policy import Policy
 from ncp_torch.synthesis.defaults import problem_for
-from ncp_torch.synthesis.funnel.covering import FunnelCovering
+from ncp_torch.synthesis.funnel.economy import covering_with
 from ncp_torch.synthesis.funnel.setup import setup_for
 from ncp_torch.synthesis.lightning.training import train
 from ncp_torch.synthesis.request import checked_request
@@ -83,6 +83,6 @@ def run_synthesis(*arguments: Any, **keywords: Any) -> Run:
     began, request = time.perf_counter(), checked_request(*arguments, **keywords)
     if request.law == FEEDBACK:
         if setup := setup_for(request):
-            return train(functools.partial(FunnelCovering, setup, request.settings), began)
+            return train(functools.partial(covering_with(setup.problem.cost), setup, request.settings), began)
         request = dataclasses.replace(request, law=FIRST_READING_GAINS if keywords.get("gains") else OPEN_LOOP)
     return train(functools.partial(covering_for, problem_for(request), request.settings), began)

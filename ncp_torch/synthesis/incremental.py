@@ -26,7 +26,7 @@ from ncp_torch.policy.problem_data import ProblemData
 from ncp_torch.problem import Problem
 from ncp_torch.settings import Settings
 from ncp_torch.synthesis.defaults import chosen_norm
-from ncp_torch.synthesis.funnel.covering import FunnelCovering
+from ncp_torch.synthesis.funnel.economy import Economising, covering_with
 from ncp_torch.synthesis.funnel.refinement import FunnelRefinement
 from ncp_torch.synthesis.funnel.setup import setup_continuing
 from ncp_torch.synthesis.funnel.triple import with_funnel
@@ -64,7 +64,8 @@ def refine(
 ) -> Policy:
     """Split cells, optimise the pieces and raise the rate. No state's rate falls, and coverage stays.
 
-    With feedback, cells are halved, and the halves are kept where they settle no later.
+    With feedback, cells are halved, and the halves are kept where they settle no later. With `cost=`, they are kept
+    where they lower the simulated cost instead, for as long as that pays.
 
     Args:
         policy: A policy, or the path of its file.
@@ -124,7 +125,8 @@ def run_expansion(policy: PolicySource, system: System, region: Region | list[Bo
     policy, problem, settings = _continuing(policy, system, options)
     problem = dataclasses.replace(problem, spec=_enlarged(problem.spec, as_region(region)))
     if problem.law == FEEDBACK:
-        return train(functools.partial(FunnelCovering, setup_continuing(problem, settings), settings, policy), began)
+        setup = setup_continuing(problem, settings)
+        return train(functools.partial(covering_with(problem.cost), setup, settings, policy), began)
     assembly.check_grid_size(problem.data, problem.spec.measurement_error, settings)
     return train(functools.partial(_expansion, policy, problem, settings), began)
 
@@ -142,6 +144,8 @@ def run_refinement(
     (policy, problem, settings), timed = _continuing(policy, system, options), seconds is not None
     if problem.law == FEEDBACK:
         setup = setup_continuing(problem, settings)
+        if problem.cost:
+            return train(functools.partial(Economising, setup, settings, policy, share), began)
         return train(functools.partial(FunnelRefinement, setup, settings, policy, share, timed), began)
     return train(functools.partial(_refinement, policy, problem, share, timed, settings), began)
 

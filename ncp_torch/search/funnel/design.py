@@ -17,7 +17,14 @@ from ncp_torch.search.funnel.model import SearchModel, Tuning
 from ncp_torch.search.funnel.nominal import planner_for
 from ncp_torch.search.funnel.parking import Parking
 from ncp_torch.search.funnel.pieces import telling_pieces
-from ncp_torch.search.funnel.regulators import Candidate, LinearModel, best_core, candidates_for
+from ncp_torch.search.funnel.regulators import (
+    Candidate,
+    LinearModel,
+    best_core,
+    candidates_for,
+    costed_candidates,
+    serves_for,
+)
 from ncp_torch.search.funnel.robustness import robust_candidates
 from ncp_torch.search.funnel.survey import STARTS, Survey
 from ncp_torch.symbolic import expr
@@ -104,7 +111,14 @@ class Designer:
                 if candidates := robust_candidates(self.survey, box, undisturbed, candidates, step):
                     integrator = integrator.over(sliced(box, candidates[0].parts))
             telling = telling_pieces(self.graph, system.x_star, system.u_star, integrator.pieces)
-            return best_core(integrator, telling, system, linear, candidates)
+            plain = best_core(integrator, telling, system, linear, candidates)
+            if plain and self.survey.cost and box is None:
+                for candidate in costed_candidates(linear, step, rate, self.survey.cost):
+                    if (core := best_core(integrator, telling, system, linear, [candidate])) and serves_for(
+                        core, plain
+                    ):
+                        return core
+            return plain
 
         def pilot(span: float, longest: float) -> _Pilot | None:
             steps = [dt] if dt else [(step := _practical(min(longest, span / _KNOTS))), _rounded(step / 4)]

@@ -16,7 +16,11 @@ from ncp_torch.errors import InputError
 from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.geometry.norm import Norm
 from ncp_torch.policy.regulator import Regulator
+from ncp_torch.symbolic import expr
+from ncp_torch.symbolic.derivatives import jacobian
+from ncp_torch.symbolic.program import Program
 from ncp_torch.systems.system import System
+from ncp_torch.systems.traced import RunningCost
 
 # Candidates: the price of the inputs, and the degree of stability as a multiple of the plain regulator's rate.
 _PRICES, _DEGREES = (0.3, 3.0, 30.0), (0.0, 0.5, 1.0, 2.0)
@@ -24,6 +28,8 @@ _PRICES, _DEGREES = (0.3, 3.0, 30.0), (0.0, 0.5, 1.0, 2.0)
 _HASTE = 4
 _LEVELS, _PER_OCTAVE, _SWEEPS = 32, 3, 4
 _MOST_STEPS = 400
+# A user's cost, against the plain one; and the share of the best core's width and rate that its core must keep.
+_COST_WEIGHTS, _COSTED_SHARE = (1000.0, 100.0, 10.0), 0.3
 
 
 @dataclass(frozen=True)
@@ -73,12 +79,16 @@ class LinearModel:
         whole = scipy.linalg.expm(dt * np.block([[self.a, self.b], [np.zeros((width, dim + width))]]))
         return whole[:dim, :dim], whole[:dim, dim:]
 
-    def candidate(self, dt: float, price: float, degree: float) -> Candidate:
-        """The regulator with that prescribed degree of stability (Anderson and Moore, 1969)."""
+    def candidate(self, dt: float, price: float, degree: float, curvature: Floats | None = None) -> Candidate:
+        """The regulator with that prescribed degree of stability (Anderson and Moore, 1969).
+
+        `curvature`, in states and inputs, is added to its running cost.
+        """
         a, b = (matrix * np.exp(degree * dt) for matrix in self.held(dt))
-        effort = price * np.eye(b.shape[1])
-        cost = scipy.linalg.solve_discrete_are(a, b, np.eye(len(a)), effort)
-        gains = -np.linalg.solve(effort + b.T @ cost @ b, b.T @ cost @ a)
+        dim, running = len(a), np.diag([1.0] * len(a) + [price] * b.shape[1]) + (0 if curvature is None else curvature)
+        effort, cross = running[dim:, dim:], running[:dim, dim:]
+        cost = scipy.linalg.solve_discrete_are(a, b, running[:dim, :dim], effort, s=cross if cross.any() else None)
+        gains = -np.linalg.solve(effort + b.T @ cost @ b, b.T @ cost @ a + cross.T)
         # At level 1 the ball reaches one unit along its longest axis.
         weight = np.linalg.cholesky(cost * np.diag(np.linalg.inv(cost)).max()).T
         return self.judged(
@@ -128,6 +138,26 @@ def candidates_for(model: LinearModel, dt: float, rate: float | None) -> list[Ca
         with contextlib.suppress(np.linalg.LinAlgError, ValueError, InputError):
             candidates.append(model.candidate(dt, price, degree))
     return candidates
+
+
+def costed_candidates(model: LinearModel, dt: float, rate: float | None, cost: RunningCost) -> list[Candidate]:
+    """Regulators for the quadratic part of a user's cost at x*, the most faithful first."""
+    names, units = cost.graph.states + cost.graph.inputs, np.r_[model.scale, model.authority]
+    second = Program(names, expr.flat(jacobian(jacobian(cost.outputs, names)[0], names)))
+    curvature = np.nan_to_num(second(np.r_[cost.states[0], cost.inputs[0]][:, None]), posinf=0, neginf=0)
+    values, vectors = np.linalg.eigh(curvature.reshape(len(names), -1) * units * units[:, None])
+    candidates = []
+    for weight in _COST_WEIGHTS if values.max() > 0 else ():
+        convex = vectors * (weight * values.clip(0) / values.max()) @ vectors.T
+        with contextlib.suppress(np.linalg.LinAlgError, ValueError, InputError):
+            candidates.append(model.candidate(dt, 1.0, (rate or 0) * 1.05, (convex + convex.T) / 2))
+    return candidates
+
+
+def serves_for(costed: Candidate, plain: Candidate) -> bool:
+    """Whether a core that suits the cost is nearly as wide and as fast as the best one."""
+    own, other = (np.log(c.regulator.half_widths).mean() for c in (costed, plain))
+    return costed.rate >= _COSTED_SHARE * plain.rate and own - other >= np.log(_COSTED_SHARE)
 
 
 def best_core(

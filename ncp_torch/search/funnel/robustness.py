@@ -20,7 +20,7 @@ _SMALL_LEVEL, _SHRUNK = 1e-3, 0.6
 # Regulators are followed for this many of their own halving times, up to that many knots.
 _HALVINGS, _MOST_KNOTS = 4, 600
 # Slices are added until this share of a regulator's rate is proved. Past that many pieces, any rate will do.
-_PROVED_SHARE, _AFFORDABLE = 0.75, 64
+_PROVED_SHARE, _AFFORDABLE = 0.92, 64
 _REPEATS = 4
 
 

@@ -12,14 +12,14 @@ import numpy as np
 import torch
 from torch import nn
 
-from ncp_torch.arrays import Floats, Ints
+from ncp_torch.arrays import Floats, Ints, Mask
 from ncp_torch.certify.funnel.certifier import SPARE, FunnelCertifier, loosened
-from ncp_torch.certify.funnel.guarantee import certified_policy, trimmed
+from ncp_torch.certify.funnel.guarantee import certified_policy, landing_graph, ranks_of, trimmed
 from ncp_torch.errors import InputError, NotCertifiedError, PolicyFileError
 from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.geometry.grid import lattice_step
 from ncp_torch.policy.cells import CellTable, as_tensors, from_tensors
-from ncp_torch.policy.funnels import IN_CELLS, NOWHERE, CoreLevels
+from ncp_torch.policy.funnels import IN_CELLS, NOWHERE, CoreLevels, LandingGraph
 from ncp_torch.policy.policy import Policy
 from ncp_torch.problem import Problem
 from ncp_torch.search.funnel.model import SearchModel, Tuning
@@ -49,9 +49,9 @@ class FunnelAlgorithm(Algorithm[Outcome]):
     def __init__(self, setup: Setup, settings: Settings, kept: Policy | None = None) -> None:
         super().__init__(setup.problem, settings)
         self.spec, self.data, self.rates = setup.problem.spec, setup.problem.data, setup.rates
-        self.model = SearchModel(
-            setup.problem.system.graph(), self.data, setup.tuning, self.spec.free_space, setup.problem.cost
-        )
+        # A cost would only make cells harder to prove, so it waits until they are. Relayed signals get no second turn.
+        cost = setup.problem.cost if setup.tuning.relay else None
+        self.model = SearchModel(setup.problem.system.graph(), self.data, setup.tuning, self.spec.free_space, cost)
         with self.timed("certify"):
             self.certifier = FunnelCertifier.of(self.model.graph, self.spec)
             self.core = proved_core(self.certifier)
@@ -80,12 +80,27 @@ class FunnelAlgorithm(Algorithm[Outcome]):
         """The cells, each playing its parent's signal."""
         return self.frontier.lenders[cells.lender].replace(centers=cells.boxes.centers, radii=cells.boxes.radii)
 
+    def graph(self) -> LandingGraph:
+        proved = self.frontier.proved
+        ranks = ranks_of(self.spec, proved.table, proved.funnels)
+        return landing_graph(self.spec, self.core, proved.table, proved.funnels, ranks)
+
+    def fixed(self) -> Mask:
+        """Proved cells that keep their signals: those that hold a parked core in its target, and relayed ones."""
+        levels = self.frontier.proved.funnels.level
+        holding = np.isin(np.arange(len(levels)) + len(self.core.levels), self.graph().final)
+        return holding | ((levels < 0) & bool(self.model.tuning.relay))
+
+    def unserved(self) -> OpenCells:
+        """The open cells that no proved cell covers."""
+        return self.frontier.open
+
     def cell_count(self) -> int:
-        return len(self.frontier.open) + len(self.frontier.proved)
+        return len(self.unserved()) + len(self.frontier.proved)
 
     def progress(self) -> Progress:
         frontier = self.frontier
-        proved, missing = frontier.proved.table.boxes, (frontier.open.boxes, frontier.lost.boxes)
+        proved, missing = frontier.proved.table.boxes, (self.unserved().boxes, frontier.lost.boxes)
         share = proved.volumes.sum() / Boxes.join(proved, *missing).volumes.sum()
         # No cell claims a rate, so the pace shown is that of its signal.
         return Progress(float(share), proved, *missing, 1 / (frontier.proved.funnels.steps * self.data.dt), self.slacks)

@@ -204,4 +204,10 @@ class FunnelCovering(FunnelAlgorithm):
         self.slacks = np.concatenate([outcome.slacks for outcome in outcomes])
 
     def shortfall(self, reason: str) -> str:
-        return shortfall(self.problem, self.settings, self.model.tuning, self.frontier, reason)
+        return shortfall(
+            self.problem,
+            self.settings,
+            self.model.tuning,
+            dataclasses.replace(self.frontier, open=self.unserved()),
+            reason,
+        )

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from ncp_torch.arrays import Floats, Ints
-from ncp_torch.certify.funnel.guarantee import landing_graph, ranks_of
 from ncp_torch.geometry.grid import lattice_step
 from ncp_torch.policy.funnels import Funnels
 from ncp_torch.policy.policy import Policy
@@ -33,15 +32,9 @@ class FunnelRefinement(FunnelAlgorithm):
         self.lattice = lattice_step(self.frontier.proved.table.boxes)
 
     def plan_round(self, most: int) -> Ints:
-        frontier, proved = self.frontier, self.frontier.proved
-        graph = landing_graph(
-            self.spec, self.core, proved.table, proved.funnels, ranks_of(self.spec, proved.table, proved.funnels)
-        )
+        frontier, graph = self.frontier, self.graph()
         tolerance = np.maximum(_SETTLED * self.data.epsilon, graph.nodes.reach[graph.final].max((0, 1)))
         self.level_times, self.cell_times = graph.settling_times(tolerance)
-        # The cells about a parked core have to stay in the target, and relayed ones cannot reach the core.
-        self.fixed = np.isin(np.arange(len(proved)) + len(self.core.levels), graph.final)
-        self.fixed |= (proved.funnels.level < 0) & bool(self.model.tuning.relay)
         if not len(frontier.open) and (self.against_clock or not frontier.passes):
             frontier.passes += 1
             self._open_slowest()
@@ -53,7 +46,7 @@ class FunnelRefinement(FunnelAlgorithm):
         proved = self.frontier.proved
         count = int(np.ceil(self.share * len(proved)))
         rows = np.argsort(-self.cell_times, kind="stable")
-        rows = np.sort(rows[~self.fixed[rows]][: min(count, _TIMED_PASS if self.against_clock else count)])
+        rows = np.sort(rows[~self.fixed()[rows]][: min(count, _TIMED_PASS if self.against_clock else count)])
         cells = OpenCells.of(proved.table.boxes[rows]).replace(lender=np.arange(len(rows)), replaces=rows)
         halves = pieces_of(cells[~hopeless(cells, 0.0, self.lattice)], self.model.tuning.scale, 0.0, self.lattice)
         self.frontier.reopen(halves, self.signals.continued(proved.table[rows], proved.funnels.steps[rows]))

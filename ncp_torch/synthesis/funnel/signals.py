@@ -20,6 +20,7 @@ from ncp_torch.search.funnel.training import FunnelTraining
 from ncp_torch.search.objective import lent
 from ncp_torch.settings import Settings
 from ncp_torch.synthesis.algorithm import Worker
+from ncp_torch.systems.system import scattered
 
 #: Adam's steps for each of the settings' `iterations`.
 STEPS_PER_ITERATION = 10
@@ -31,6 +32,8 @@ _LAG, _CORNERS, _SETTLED = 1.55, 8, 0.03
 _PROBED_SHARES, _DURATION_WEIGHT = 0.25 ** np.arange(1, 6) * 2, 3.0
 # A user's cost counts this much more than the plain one.
 _COST_WEIGHT = 30.0
+# It has many local optima, and is simulated from this many starts in a cell besides the centre.
+_COSTED_GUESSES, _COSTED_STARTS = 4, 6
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,7 @@ class Found:
     arrives: Mask
     shares: Floats
     slack: Floats
+    costs: Floats  # the user's, along each path before training
 
 
 class SignalSearch:
@@ -65,10 +69,14 @@ class SignalSearch:
         laws = Laws.of(cells, self.knots).until(steps, self.planner.core_laws(len(cells), self.knots))
         return laws.table(cells.centers, cells.radii)
 
-    def neighbours(self, cells: CellTable, proved: CellTable, steps: Ints) -> Laws:
-        """The signal of the nearest proved cell."""
-        scale = self.tuning.scale
-        nearest = KDTree(proved.centers / scale, balanced_tree=False).query(cells.centers / scale, eps=0.5)[1]
+    def neighbours(
+        self, cells: CellTable, proved: CellTable, steps: Ints, rng: np.random.Generator | None = None
+    ) -> Laws:
+        """The signal of the nearest proved cell or, with `rng`, of one close by."""
+        scale, places = self.tuning.scale, cells.centers
+        if rng is not None:
+            places = self.data.chart.principal(places + 4 * cells.radii * rng.standard_normal(places.shape))
+        nearest = KDTree(proved.centers / scale, balanced_tree=False).query(places / scale, eps=0.5)[1]
         return Laws.of(self.continued(proved[nearest], steps[nearest]), self.tuning.knots)
 
     def __call__(
@@ -78,7 +86,7 @@ class SignalSearch:
         planner, count, knots = self.planner, len(cells), self.tuning.knots
         with self.timed("search"):
             guesses = [Laws.of(cells, knots), planner.core_laws(count, knots), *guesses]
-            fresh = int(np.clip(_FREE_LANES // count - len(guesses), 1, 6))
+            fresh = int(np.clip(_FREE_LANES // count - len(guesses), _COSTED_GUESSES if planner.model.cost else 1, 6))
             paths = self._most_robust(
                 planner(cells.centers, guesses, fresh, worker.rng, worker.expired), cells.radii * shares
             )
@@ -108,7 +116,7 @@ class SignalSearch:
                     trained.slack,
                 )
         laws = laws.until(np.full(count, knots), planner.core_laws(count, self.knots))
-        return Found(laws.table(cells.centers, cells.radii), arrives, shares, slack)
+        return Found(laws.table(cells.centers, cells.radii), arrives, shares, slack, self._costs(paths))
 
     def _most_robust(self, paths: Paths, radii: Floats) -> Paths:
         """Of the runs of paths, the one for each cell whose untrained funnel is tightest, allowing for cost and time.
@@ -138,6 +146,26 @@ class SignalSearch:
         rows = np.flatnonzero(np.isfinite(scores).any(0))
         best[rows] = paths[scores[:, rows].argmin(0) * count + rows]
         return best
+
+    def _costs(self, paths: Paths) -> Floats:
+        """The sum over the knots of the user's cost above that at rest."""
+        if (cost := self.planner.model.cost) is None:
+            return np.zeros(len(paths.steps))
+        states, inputs = (
+            part.transpose(0, 2, 1).reshape(-1, part.shape[1]) for part in (paths.states[:-1], paths.inputs)
+        )
+        values = cost(self.data.chart.principal(states), inputs) - cost(self.data.x_star[None], self.data.u_star[None])
+        return values.reshape(len(paths.inputs), -1).sum(0)
+
+    def simulated_costs(self, cells: CellTable) -> tuple[Floats, Floats]:
+        """The mean over a few starts across each cell, and the cost from its centre."""
+        count, spread = len(cells), 2 * scattered(_COSTED_STARTS // 2, cells.radii.shape[1]) - 1
+        laws, steps = Laws.of(cells, self.knots), np.full(count, self.knots)
+        costs = [
+            self._costs(self.planner.optimiser.rollout((cells.centers + place * cells.radii).T, laws, steps))
+            for place in (0, *spread, *-spread)
+        ]
+        return np.mean(costs, axis=0), costs[0]
 
     def _aims(self, paths: Paths) -> Floats:
         """(d, n): where the funnels should close."""
