@@ -20,7 +20,7 @@ _STEP, _SIGNAL_UNIT, _CAUTION = 0.15, 0.3, 0.7
 # The objective is a little more hopeful than the certifier, so it sees cells this much larger.
 _INFLATION = 1.02
 # The loss rises by this much as the user's cost rises by its own size.
-_COST_PRICE = 30.0
+_COST_PRICE = 100.0
 # Cells grow until the barrier rises by this much for each unit of the logarithm of their size. It starts at 2.
 _STEEPNESS = 16.0
 # Training may lengthen a signal by this factor.

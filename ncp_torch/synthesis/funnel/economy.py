@@ -94,9 +94,10 @@ class Economising(FunnelCovering):
         (before, central), (after, trained) = (self._costs(part.table, part.funnels.steps) for part in (old, new))
         cheaper = (new.funnels.level >= 0) & ((after < before) | (old.funnels.level == NOWHERE))
         old[cheaper] = new[cheaper]
-        # A cheaper path that was not proved may yet be, for a smaller cell.
+        # A cheaper path, from the centre or from near a corner, may yet be proved for a smaller cell.
         saved = np.nan_to_num(np.where(cheaper, before - after, 0))
-        hoped = np.nan_to_num(np.maximum(saved, (np.where(cheaper, trained, central) - found.costs) * found.arrives))
+        regrets = self.costed.regrets(self.costed.continued(old.table, old.funnels.steps), guesses, worker)
+        hoped = np.fmax(saved, np.fmax(regrets, (np.where(cheaper, trained, central) - found.costs) * found.arrives))
         again = (hoped > _SAVING * np.abs(before)) & (
             hoped * pieces.boxes.volumes > _SHARE_SAVED * self.frontier.history[-1]
         )

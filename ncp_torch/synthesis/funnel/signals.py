@@ -31,7 +31,7 @@ _LAG, _CORNERS, _SETTLED = 1.55, 8, 0.03
 # Rival paths are compared at the first of these shares of the expected size at which one's funnel closes.
 _PROBED_SHARES, _DURATION_WEIGHT = 0.25 ** np.arange(1, 6) * 2, 3.0
 # A user's cost counts this much more than the plain one.
-_COST_WEIGHT = 30.0
+_COST_WEIGHT = 100.0
 # It has many local optima, and is simulated from this many starts in a cell besides the centre.
 _COSTED_GUESSES, _COSTED_STARTS = 4, 6
 
@@ -166,6 +166,20 @@ class SignalSearch:
             for place in (0, *spread, *-spread)
         ]
         return np.mean(costs, axis=0), costs[0]
+
+    def regrets(self, cells: CellTable, guesses: list[Laws], worker: Worker) -> Floats:
+        """How much more each signal costs than the best path found, on average over starts near a few corners."""
+        count, planner, regrets = len(cells), self.planner, []
+        corners = 0.8 * worker.rng.choice([-1.0, 1.0], cells.radii.shape)
+        turned = corners * np.where(np.arange(corners.shape[1]) % 2, -1, 1)
+        for place in (corners, -corners, turned, -turned):
+            starts = cells.centers + place * cells.radii
+            played = planner.optimiser.rollout(starts.T, Laws.of(cells, self.knots), np.full(count, self.knots))
+            with self.timed("search"):
+                tried = planner(starts, [planner.core_laws(count, self.tuning.knots), *guesses], 0, worker.rng, worker.expired)
+            costs = np.where(planner.arrivals(tried) <= self.tuning.knots, self._costs(tried), np.inf)
+            regrets.append((self._costs(played) - costs.reshape(-1, count).min(0)).clip(0))
+        return np.mean(regrets, axis=0)
 
     def _aims(self, paths: Paths) -> Floats:
         """(d, n): where the funnels should close."""
