@@ -208,7 +208,8 @@ def disproved_claims(policy: Policy, certifier: Certifier) -> list[str]:
     spec, claim, table = certifier.spec, policy.certificate, policy.table()
     steps, rates = policy.steps.cpu().numpy(), as_floats(policy.rates, "rates")
     proofs = certifier.prove(table, steps)
-    verdict = assess(spec, table, proofs, certifier.core(), min(claim.hops, _HOP_LIMIT))
+    core = certifier.core()
+    verdict = assess(spec, table, proofs, core, min(claim.hops, _HOP_LIMIT))
     exponent = np.log(proofs.contraction)
     proved_rates = -(exponent + ROUNDING * np.abs(exponent)) / (steps * policy.dt)
     admissible = np.all(spec.admissible(table) | (np.arange(table.signals.shape[1]) >= steps[:, None]), axis=1)
@@ -216,7 +217,15 @@ def disproved_claims(policy: Policy, certifier: Certifier) -> list[str]:
     findings = Findings(table.centers)
     check = findings.check
     check("input bounds", admissible, lambda i: f"plays an input outside {spec.data.inputs}")
-    check("rate", bounded | ~admissible, lambda i: "has no bound: it reaches the equilibrium, or its flow is lost")
+    blocked = np.zeros(len(table), bool)
+    if len(rows := np.flatnonzero(~bounded & admissible)):
+        blocked[rows] = certifier.blocked(table[rows], steps[rows])
+    check("constraint", ~blocked, lambda i: "may break a constraint, at its start or on its way")
+    check(
+        "rate",
+        bounded | blocked | ~admissible,
+        lambda i: "has no bound: it reaches the equilibrium, or its flow is lost",
+    )
     check("rate", (rates <= proved_rates) | ~bounded, lambda i: f"claims {rates[i]:.9g}, proved {proved_rates[i]:.9g}")
     check("landing", verdict.lands | ~bounded, lambda i: "may land off the table")
     check(
@@ -224,7 +233,9 @@ def disproved_claims(policy: Policy, certifier: Certifier) -> list[str]:
         (verdict.hops > 0) | ~bounded,
         lambda i: f"does not shrink the norm at the policy's rate {claim.rate:.6g} within {claim.hops} signal(s)",
     )
-    if not verdict.core_lands:
+    if core.blocked:
+        findings.add("constraint: the core may break a constraint under the default signal.")
+    elif not verdict.core_lands:
         findings.add("landing: the core may land off the table under the default signal.")
     findings.check_cover(verdict.covered, claim.coverage)
     if bounded.all():

@@ -179,7 +179,7 @@ class Algorithm(ABC, Generic[OutcomeT]):
         """Refuse the `state` of another problem."""
         differences = [
             f"{name} was {saved['problem'].get(name)} and is now {value}"
-            for name, value in (dict.fromkeys(LATER_KEYS) | self._identity()).items()
+            for name, value in (self._identity() | dict.fromkeys(LATER_KEYS) | self._identity()).items()
             if saved["problem"].get(name) != value
         ]
         differences += filter(None, [fingerprint_mismatch(self.problem.system, saved["fingerprint"])])

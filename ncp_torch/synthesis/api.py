@@ -52,10 +52,12 @@ def synthesize(
         region: The states to certify: a box, a list of boxes, or a ball of the norm.
         rate: The exponential rate to prove. The default is 0.03 / horizon.
         horizon: The longest signal. The default comes from trial runs.
-        epsilon: The half-width of the core, for all states or for each. The default is 2% of the region.
+        epsilon: The half-width of the core, for all states or for each. The default is 2% of the region, or
+            less to fit the constraints and the target.
         norm: An `ncp.Norm`, or 1, 2, "max", "scaled" (max, each state over its range), "lqr" or "learned" (a
             2-norm whose weight is trained to need few cells, then frozen). The default is
             "max", or "scaled" if epsilon is left out too and the region is ten times wider one way than another.
+            Without feedback, parameters and a box make it the 2-norm.
         dt: How long each knot of a signal is held. The default is a round share of the horizon.
         gains: Let a signal depend linearly on where in its cell it starts. Needed from about four states.
         feedback: Let a signal read the state at every knot. It certifies far larger regions, and convergence to x*

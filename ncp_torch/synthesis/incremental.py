@@ -65,7 +65,8 @@ def refine(
     """Split cells, optimise the pieces and raise the rate. No state's rate falls, and coverage stays.
 
     With feedback, cells are halved, and the halves are kept where they settle no later. With `cost=`, they are kept
-    where they lower the simulated cost instead, for as long as that pays.
+    where they lower the simulated cost instead, for as long as that pays. Without feedback, `cost=` splits once and
+    then lowers the cost, and a cell's rate may fall to the policy's.
 
     Args:
         policy: A policy, or the path of its file.

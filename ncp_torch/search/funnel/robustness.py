@@ -38,8 +38,10 @@ def robust_candidates(
     def followed(parts: tuple[int, ...]) -> tuple[float, np.ndarray]:
         """The greatest share of its rate that a regulator keeps, and each one's norms."""
         telling = telling_pieces(survey.graph, system.x_star, system.u_star, sliced(box, parts))
-        levels = np.full((len(candidates), 1), _SMALL_LEVEL)
-        norms = ball_tubes(integrator.over(telling), system.u_star, regulators, levels, knots).core_norm / _SMALL_LEVEL
+        levels = np.tile([_SMALL_LEVEL, 2 * _SMALL_LEVEL], (len(candidates), 1))
+        norms = ball_tubes(integrator.over(telling), system.u_star, regulators, levels, knots).core_norm
+        # The difference leaves out the offset of an equilibrium that moves with the parameters.
+        norms = np.nan_to_num((norms[1::2] - norms[::2]) / _SMALL_LEVEL, nan=np.inf, posinf=np.inf).clip(1e-9)
         return float(np.max(-np.log(norms[np.arange(len(knots)), knots - 1]) / (knots * dt * nominal))), norms
 
     parts = (1,) * box.dim

@@ -31,7 +31,9 @@ from ncp_torch.synthesis.funnel.splitting import hopeless, pieces_of
 # The certifier sees a trained signal that seems to serve this share of its cell: it is often the tighter of the two.
 _PROMISING = 0.2
 # Rounds after which cells that still have no path show that full coverage is out of reach.
-_PATIENCE = 16
+_PATIENCE = 8
+# A cell with no path may hide starts that have one, unless it is below this share of the region.
+_PATHLESS = 2.0**-9
 
 
 class FunnelCovering(FunnelAlgorithm):
@@ -116,9 +118,10 @@ class FunnelCovering(FunnelAlgorithm):
         """Only once full coverage is out of reach."""
         frontier, cells = self.frontier, self.frontier.open
         untried = (cells.tried_at < 0) & (cells.trouble != Trouble.TOO_LONG)
-        hopeless = (cells.trouble == Trouble.NO_PATH).any() and len(frontier.history) > _PATIENCE
+        pathless = (cells.trouble == Trouble.NO_PATH) & (cells.boxes.volumes < _PATHLESS * self.volume)
+        hopeless = pathless.any() and len(frontier.history) > _PATIENCE
         partial = self.spec.free_space and (self.clipped or len(frontier.lost) or hopeless)
-        if partial and effort.spent(cells.boxes[untried], served, frontier.history):
+        if partial and effort.spent(cells.boxes[untried], pathless[untried], served, frontier.history):
             frontier.lost = frontier.lost.join(cells[untried].replace(trouble=np.full(untried.sum(), Trouble.AT_EDGE)))
             frontier.open = cells[~untried]
 

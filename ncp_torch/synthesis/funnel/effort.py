@@ -24,9 +24,9 @@ def small(cells: Boxes, served: Boxes) -> Mask:
     return cells.volumes < _SMALL * volumes[np.searchsorted(np.cumsum(volumes), volumes.sum() / 2)]
 
 
-def spent(cells: Boxes, served: Boxes, history: list[float]) -> bool:
+def spent(cells: Boxes, pathless: Mask, served: Boxes, history: list[float]) -> bool:
     """Whether the `cells` left to search no longer pay. `history` holds the volume served before each round."""
-    if not len(cells) or not small(cells, served).all():
+    if not len(cells) or not np.all(small(cells, served) | pathless) or not len(served):
         return False
     volume = float(served.volumes.sum())
     stalled = len(history) > _ROUNDS and volume - history[-1 - _ROUNDS] < _GAIN * volume

@@ -18,8 +18,6 @@ def shortfall(problem: Problem, settings: Settings, tuning: Tuning, frontier: Fr
     sentences = [f"The run stopped early: {reason}."] if reason else []
     resume = ", and resume from the checkpoint" * (settings.output is not None)
     constrained = bool(data.constraints)
-    if constrained and not reason:
-        sentences.append("Starts on a wall cannot be proved, so cells keep a thin margin from the constraints.")
     causes = {
         Trouble.NO_PATH: (
             f"no trajectory was found that reaches the core within {tuning.knots * data.dt:.3g} and the input bounds"

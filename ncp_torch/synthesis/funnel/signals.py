@@ -90,8 +90,11 @@ class SignalSearch:
             paths = self._most_robust(
                 planner(cells.centers, guesses, fresh, worker.rng, worker.expired), cells.radii * shares
             )
-            for _ in range(settings.restarts):
-                if len(rows := np.flatnonzero(planner.arrivals(paths) > knots)) and not worker.expired():
+            for restart in range(settings.restarts):
+                rows = np.flatnonzero(planner.arrivals(paths) > knots)
+                # Under constraints, many cells without a path are more often doomed than unlucky.
+                doomed = restart and planner.model.walls and len(rows) > _FREE_LANES // 2
+                if len(rows) and not doomed and not worker.expired():
                     fresh = int(np.clip(_FREE_LANES // len(rows), 3, 32))
                     tried = planner(cells.centers[rows], [], fresh, worker.rng, worker.expired)
                     paths[rows] = self._most_robust(tried, (cells.radii * shares)[rows])
@@ -176,7 +179,9 @@ class SignalSearch:
             starts = cells.centers + place * cells.radii
             played = planner.optimiser.rollout(starts.T, Laws.of(cells, self.knots), np.full(count, self.knots))
             with self.timed("search"):
-                tried = planner(starts, [planner.core_laws(count, self.tuning.knots), *guesses], 0, worker.rng, worker.expired)
+                tried = planner(
+                    starts, [planner.core_laws(count, self.tuning.knots), *guesses], 0, worker.rng, worker.expired
+                )
             costs = np.where(planner.arrivals(tried) <= self.tuning.knots, self._costs(tried), np.inf)
             regrets.append((self._costs(played) - costs.reshape(-1, count).min(0)).clip(0))
         return np.mean(regrets, axis=0)
