@@ -14,7 +14,7 @@ from ncp_torch.symbolic.expr import ONE, ZERO, add_up
 from ncp_torch.synthesis.funnel import landings
 
 
-def _around(owner, name, wrong):
+def around(owner, name, wrong):
     """Replace a function by `wrong(original, *arguments)`."""
     original = getattr(owner, name)
     return mock.patch.object(owner, name, lambda *arguments: wrong(original, *arguments))
@@ -91,19 +91,19 @@ def _without_edges():
 
 #: For each part of the proof, the problem of sharp_systems.py that needs it, and a patch that removes it.
 BUGS = {
-    "clip's rest": ("saturating", lambda: _around(knot, "_clip_chord", _chord_without_rest)),
-    "measurement error in the gains": ("misread", lambda: _around(integrator, "with_input", _exact_readings)),
-    "seam test": ("circle", lambda: _around(integrator, "with_input", _seamless)),
+    "clip's rest": ("saturating", lambda: around(knot, "_clip_chord", _chord_without_rest)),
+    "measurement error in the gains": ("misread", lambda: around(integrator, "with_input", _exact_readings)),
+    "seam test": ("circle", lambda: around(integrator, "with_input", _seamless)),
     "shares of an ellipsoid sum": ("disturbed", lambda: mock.patch.object(Ellipsotope, "plus", _sum_without_shares)),
-    "gains on the ellipsoid": ("leaky", lambda: _around(integrator, "with_input", _ellipsoid_without_gains)),
+    "gains on the ellipsoid": ("leaky", lambda: around(integrator, "with_input", _ellipsoid_without_gains)),
     "linearisation remainder": ("quadratic", lambda: mock.patch.object(step, "SetLinearisation", _WithoutRemainder)),
-    "chord's sag": ("rippled", lambda: _around(linearisation, "curve", _straight)),
+    "chord's sag": ("rippled", lambda: around(linearisation, "curve", _straight)),
     "truncation term": ("spinning", lambda: mock.patch.object(step, "truncation_error", _no_truncation)),
-    "Picard test": ("turning", lambda: _around(step_control, "advance", _every_guess_holds)),
-    "generators in the landing norm": ("saturating", lambda: _around(Ellipsotope, "norm_bound", _ellipsoid_norm)),
+    "Picard test": ("turning", lambda: around(step_control, "advance", _every_guess_holds)),
+    "generators in the landing norm": ("saturating", lambda: around(Ellipsotope, "norm_bound", _ellipsoid_norm)),
     "check of a landing in cells": ("gapped", _landing_anywhere),
     "edges between cells": ("hurried", _without_edges),
-    "longest path": ("hurried", lambda: _around(funnels.LandingGraph, "_longest", _one_signal_long)),
+    "longest path": ("hurried", lambda: around(funnels.LandingGraph, "_longest", _one_signal_long)),
 }
 #: Step control guesses well but for a signal's first sub-step, and the bounds of the next ones cover that miss.
 SEEN_ONLY_BY_VERIFY = ("Picard test",)

@@ -7,7 +7,7 @@ screens and climbs. Only SciPy's adaptive integrators can refute.
 from dataclasses import dataclass
 
 import numpy as np
-from flows import Flows
+from flows import flows_of
 from refuter import TOLERANCE, Distances
 
 FUNNEL_CLAIMS = ("reach", "landing box", "landing level", "core levels", "rank")
@@ -38,7 +38,7 @@ class FeedbackRefuter(Distances):
     def __init__(self, policy, f, unit, layered=False):
         self.policy, self.data, self.claim = policy, policy.data, policy.certificate
         data, stored = policy.data, {name: tensor.numpy() for name, tensor in policy.named_buffers()}
-        self.flows, self.unit = Flows(f, data.x_star, data.u_star, unit, data.dt, layered), unit
+        self.flows, self.unit = flows_of(data, f, unit, layered), unit
         self.dim, self.cells, self.stored, self.core = len(unit), len(policy), stored, data.regulator
         self.levels, self.weight = stored["core_levels"], data.regulator.weight
         self.reach, self.landings, self.lands = (
@@ -85,9 +85,9 @@ class FeedbackRefuter(Distances):
         cell, level = np.minimum(node, self.cells - 1), np.maximum(node - self.cells, 0)
         boxed = self.stored["centers"][cell] + (self.stored["radii"][cell] + self.error) * shares
         sphere = self.levels[level, None] * direction / (np.linalg.norm(direction, axis=-1, keepdims=True) + 1e-300)
-        return np.where(
-            (node < self.cells)[:, None], boxed, self.data.x_star + np.linalg.solve(self.weight, sphere.T).T
-        )
+        # A parked core may go all round an angle.
+        offsets = self._wrapped(np.linalg.solve(self.weight, sphere.T).T)
+        return np.where((node < self.cells)[:, None], boxed, self.data.x_star + offsets)
 
     def _law(self, node, knot, reading):
         """The input before it is clipped, and the gains."""
@@ -110,7 +110,7 @@ class FeedbackRefuter(Distances):
             path = integrate(x, u, self.push * attempts.pushed[rows, knot])
             states[knot + 1, rows], clipped = path[-1], clipped + (u != wanted).any(-1).sum()
             bound = self.reach[own, knot * self.reach.shape[1] // steps[rows]]
-            over = (np.abs(self._wrapped(path - self.data.x_star)) - blur) / bound - 1
+            over = (np.abs(self._wrapped(path[self.flows.during] - self.data.x_star)) - blur) / bound - 1
             reach[rows] = np.maximum(reach[rows], over.max((0, 2)))
             if (knot + 1) % self.data.default_steps == 0:
                 leaves[rows] = np.maximum(leaves[rows], self._off_core(path[-1]))
@@ -123,8 +123,8 @@ class FeedbackRefuter(Distances):
             reach,
             box,
             np.where((node < self.cells) & (lands >= 0), level, -np.inf),
-            np.where(node >= self.cells, np.maximum(level, leaves), -np.inf),
-            np.where(lands < 0, self._misranked(np.minimum(node, self.cells - 1), reading), -np.inf),
+            np.where((node >= self.cells) & (lands >= 0), np.maximum(level, leaves), -np.inf),
+            np.where(lands < 0, self._misranked(node, reading), -np.inf),
         ]
         return np.nan_to_num(claims, nan=np.inf, posinf=np.inf, neginf=-np.inf), clipped / steps.sum(), states
 
@@ -137,13 +137,13 @@ class FeedbackRefuter(Distances):
         outward = np.sign(self._wrapped(states - self.data.x_star) @ self.weight.T @ self.weight)
         return self._core_norm(states + self.error * outward) / self.core.level - 1
 
-    def _misranked(self, cells, readings):
-        """Positive if a reading is neither in the core nor in a cell of lower rank."""
-        stored = self.stored
+    def _misranked(self, node, readings):
+        """Positive if a reading is neither in the core nor in a cell of lower rank. A parked core may land in any."""
+        stored, ranks = self.stored, np.r_[self.stored["ranks"], np.full(len(self.levels), np.inf)]
         apart = (
             (np.abs(self._wrapped(readings[:, None] - stored["centers"])) - self.flows.blur) / stored["radii"]
         ).max(-1)
-        nearest = np.where(stored["ranks"] < stored["ranks"][cells, None], apart, np.inf).min(-1)
+        nearest = np.where(stored["ranks"] < ranks[node, None], apart, np.inf).min(-1)
         return np.minimum(nearest, self._core_norm(readings) / self.core.level) - 1
 
     def _climb(self, attempts, states, rng):
@@ -189,9 +189,9 @@ class FeedbackRefuter(Distances):
         rows, shares = rng.integers(len(boxes), size=_LOOPS // 2), rng.uniform(-0.5, 1.5, (_LOOPS // 2, self.dim))
         inside = boxes.lower[rows] + (boxes.upper - boxes.lower)[rows] * shares.clip(1e-9, 1 - 1e-9)
         near = data.epsilon * rng.uniform(-1, 1, (_LOOPS // 4, self.dim)) * np.geomspace(1, 1e-4, _LOOPS // 4)[:, None]
-        # Full coverage is a claim that every state of the region is certified.
+        # Without constraints, full coverage is a claim that every state of the region is certified.
         promised = inside[self._norm(inside) <= (data.level or np.inf)]
-        missed = self.claim.coverage == 1 and not self.policy.covers(promised).all()
+        missed = self.claim.coverage == 1 and not data.constraints and not self.policy.covers(promised).all()
         starts = np.vstack([hardest, inside, data.x_star + near, data.x_star])
         starts = starts[self.policy.covers(starts).numpy()]
         # Where a sign is 0, the noise pushes outward instead.

@@ -25,14 +25,17 @@ class Flows:
     `layered` says that `f` has thin ramps in place of jumps. Sliding along one is stiff.
     """
 
-    def __init__(self, f, x_star, u_star, unit, dt, layered):
-        self.f, self.x_star, self.unit, self.dt, self.layered = f, x_star, unit, dt, layered
+    #: The samples that lie within the knot.
+    during = slice(None)
+
+    def __init__(self, f, x_star, u_star, unit, dt, layered, samples=_SAMPLES):
+        self.f, self.x_star, self.unit, self.dt, self.layered, self.samples = f, x_star, unit, dt, layered, samples
         self.rounding = _EPSILON * (np.abs(x_star) + unit)
         #: What rounding, or a ramp's width, can add to a state. A breach has to be larger.
         self.blur = 64 * self.rounding + 1e-6 * layered * unit
         x, nudge = x_star + 0.05 * unit, 1e-4 * unit
         slopes = (f(x + np.diag(nudge), np.tile(u_star, (len(x), 1))) - f(x, u_star)) / nudge[:, None]
-        self.substeps = max(2, int(np.abs(np.linalg.eigvals(slopes)).max() * dt * 0.7) + 1)
+        self.substeps = max(samples // 2, int(np.abs(np.linalg.eigvals(slopes)).max() * dt * 0.7) + 1)
 
     def fixed(self, x, u, w):
         """Runge-Kutta, with enough steps to be stable on the fastest mode."""
@@ -40,7 +43,7 @@ class Flows:
 
     def adaptive(self, x, u, w):
         """SciPy, at a tolerance that follows each state's distance from x*. NaN where a solution is lost."""
-        path = np.full((_SAMPLES + 1, *x.shape), np.nan)
+        path = np.full((self.samples + 1, *x.shape), np.nan)
         if len(rows := np.flatnonzero(np.isfinite(x).all(-1))):
             moves = self._moves(x[rows], u[rows], w[rows])
             if moves is not None:
@@ -66,6 +69,26 @@ class Flows:
         solver = (
             {"method": "Radau", "jac": slopes, "rtol": 1e-7} if self.layered else {"method": "DOP853", "rtol": 1e-10}
         )
-        times = np.linspace(0, 1, _SAMPLES + 1)
+        times = np.linspace(0, 1, self.samples + 1)
         run = solve_ivp(rates, (0, 1), np.zeros(x.size), t_eval=times, atol=error, first_step=1, **solver)
         return unit * run.y.T.reshape(-1, *x.shape) if run.success else None
+
+
+class Steps:
+    """The same for the map x + dt f(x, u), which has no path between its samples and needs no integrator."""
+
+    during = slice(1)
+
+    def __init__(self, f, x_star, unit, dt):
+        self.f, self.dt, self.blur = f, dt, 64 * _EPSILON * (np.abs(x_star) + unit)
+
+    def fixed(self, x, u, w):
+        return np.stack([x, x + self.dt * self.f(x, u) + w])
+
+    adaptive = fixed
+
+
+def flows_of(data, f, unit, layered=False, samples=_SAMPLES):
+    if data.discrete:
+        return Steps(f, data.x_star, unit, data.dt)
+    return Flows(f, data.x_star, data.u_star, unit, data.dt, layered, samples)

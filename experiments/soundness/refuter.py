@@ -7,7 +7,7 @@ integrators, at a tight tolerance, can refute.
 import itertools
 
 import numpy as np
-from flows import runge_kutta
+from flows import Steps, runge_kutta
 from scipy.integrate import solve_ivp
 from scipy.linalg import block_diag
 
@@ -51,6 +51,8 @@ class Refuter(Distances):
         )
         self.width = self.dim * (3 if self.error.any() or self.push.any() else 1)
         self.substeps = self._substeps()
+        if data.discrete:
+            self._fixed = self._adaptive = Steps(f, data.x_star, data.epsilon, data.dt).fixed
 
     def worst(self, rng):
         """The greatest violation found of each claim. Above 0 is a breach."""
@@ -131,8 +133,8 @@ class Refuter(Distances):
         return landing, over - 1
 
     def _uncovered(self, rng):
-        """Full coverage is a claim that every state of the region is on the table."""
-        if self.claim.coverage < 1:
+        """Without constraints, full coverage is a claim that every state of the region is on the table."""
+        if self.claim.coverage < 1 or self.data.constraints:
             return -np.inf
         hull = self.data.region_boxes.hull()
         states = rng.uniform(hull.lower, hull.upper, (256, self.dim))
