@@ -41,7 +41,9 @@ def test_names_keep_their_parameters_and_defaults(path):
         return
     positional, _, keywords = (list(filter(None, part.split("; "))) for part in INTERFACE[path].partition(" | "))
     now = inspect.signature(value).parameters.values()
-    assert [spelt(p) for p in now if p.kind == p.POSITIONAL_OR_KEYWORD][: len(positional)] == positional
+    # An argument that was required may have gained a default.
+    leading = [p.name if p.name in positional else spelt(p) for p in now if p.kind == p.POSITIONAL_OR_KEYWORD]
+    assert leading[: len(positional)] == positional
     assert set(keywords) <= set(map(spelt, now))
     required = {p.name for p in now if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
     assert required <= {*positional, *keywords}

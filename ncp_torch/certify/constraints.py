@@ -76,7 +76,9 @@ class FreeSpace:
                     misses += [less(span.high, low)] * math.isfinite(low) + [less(high, span.low)] * math.isfinite(high)
             tests.append(maximum(*misses))
         images, adjacent = self._ranges(domain)
-        return math.prod([*tests, adjacent, *(less(value.high, 0) for image in images for value in image)], start=ONE)
+        # Where the function may be undefined, one end of its range is NaN.
+        below = (less(value.high, 0) * less(value.low, math.inf) for image in images for value in image)
+        return math.prod([*tests, adjacent, *below], start=ONE)
 
     def _ranges(self, domain: Linearisation) -> tuple[list[list[Interval]], Expr]:
         """The function's range for each way to bring the domain into the window, and 1 if those are all the ways."""

@@ -57,7 +57,10 @@ class Constraints:
 
     def forbids(self, states: Floats, chart: Chart) -> Mask:
         """Which states (n, d) the boxes forbid, up to rounding."""
-        return ~_holding(self.allowed(chart), states, chart)[0] | _holding(self.obstacles(chart), states, chart).any(0)
+        forbidden, obstacles = ~_holding(self.allowed(chart), states, chart)[0], self.obstacles(chart)
+        for row in range(len(obstacles)):
+            forbidden |= _holding(obstacles[[row]], states, chart)[0]
+        return forbidden
 
     def forbidden_boxes(self, chart: Chart, within: Boxes, margin: Floats | float = 0.0) -> Boxes:
         """Finite boxes in the window: what the boxes forbid of the one box `within`, grown by `margin`."""
@@ -165,10 +168,12 @@ def _checked_box(box: Any, name: str, chart: Chart) -> Box:
             "math.inf."
         )
     ends = np.array([box.lower, box.upper])
-    largest = np.where(chart.period > 0, np.abs(chart.origin) + 16 * chart.period, _LARGEST)
+    largest = np.where(chart.period > 0, 16 * chart.period, _LARGEST)
     half_open = (chart.period > 0) & (np.isinf(ends).sum(0) == 1)
     arcs = as_arcs([box], chart)
-    if np.any(np.isfinite(ends) & (np.abs(ends) > largest)) or np.any(half_open & (arcs.lower > arcs.upper)):
+    if np.any(np.isfinite(ends) & (np.abs(ends - chart.origin * (chart.period > 0)) > largest)) or np.any(
+        half_open & (arcs.lower > arcs.upper)
+    ):
         raise InputError(
             f"The finite bounds of {name} must be at most {_LARGEST:g} and, for a periodic state, within 16 periods "
             f"of x* (half a period if the other bound is infinite), got {box}. Write math.inf for no bound."

@@ -97,8 +97,9 @@ class LandingGraph:
         self.source, self.target = successors(index, cells, misreading)
         followers = np.zeros(len(cells), bool)
         followers[successors(index, core.funnels, misreading)[1]] = True
-        while len(fresh := self.target[followers[self.source] & ~followers[self.target]]):
-            followers[fresh] = True
+        # Links lead to lower ranks, as `verify` checks.
+        for rank in np.unique(ranks)[::-1] if followers.any() else ():
+            followers[self.target[followers[self.source] & (ranks[self.source] == rank)]] = True
         self.final = np.r_[len(core.levels) - 1, len(core.levels) + np.flatnonzero(followers)]
 
     def _longest(self, own: Floats, last: float, extend: Callable[[Floats, Floats, Floats], Floats]) -> Floats:

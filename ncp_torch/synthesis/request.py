@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from ncp_torch.arrays import Floats, as_vector, positive, show
 from ncp_torch.certify.lipschitz.constant import checked_source
 from ncp_torch.certify.specification import Specification
-from ncp_torch.errors import InputError, InputTypeError
+from ncp_torch.errors import InputError, InputTypeError, NcpWarning
 from ncp_torch.geometry.metric import Metric
 from ncp_torch.geometry.norm import Norm
 from ncp_torch.geometry.region import Box, Region, as_region, region_boxes
@@ -87,6 +88,8 @@ def checked_request(
     norm = checked_norm(norm)
     boxes = region_boxes(region, Metric(system.chart, norm if isinstance(norm, Norm) else Norm()))
     function = None if constraint is None else ConstraintFunction(constraint, system, boxes)
+    constraints = Constraints.checked(keep_in, avoid, system.chart, None if function is None else function.record())
+    _warn_of_winding(constraints, system)
     return Request(
         system,
         region,
@@ -99,11 +102,24 @@ def checked_request(
         checked_allowance(disturbance, "disturbance", system.state_dim),
         checked_allowance(measurement_error, "measurement_error", system.state_dim),
         settings,
-        Constraints.checked(keep_in, avoid, system.chart, None if function is None else function.record()),
+        constraints,
         function,
         checked_target(target, system.chart),
         None if cost is None else RunningCost(cost, system, boxes),
     )
+
+
+def _warn_of_winding(constraints: Constraints, system: System) -> None:
+    if (box := constraints.keep_in) is None:
+        return
+    wide = np.isfinite(box.upper - box.lower) & (box.upper - box.lower > 1.001 * system.chart.period)
+    if len(axes := np.flatnonzero(wide & (system.chart.period > 0))):
+        warnings.warn(
+            f"keep_in bounds the periodic state {axes[0]} over more than its period, got {box}, so that bound forbids "
+            "nothing. To limit winding, leave the state out of the system's periods.",
+            NcpWarning,
+            stacklevel=6,
+        )
 
 
 def _checked_dt(dt: Any, system: System) -> float | None:

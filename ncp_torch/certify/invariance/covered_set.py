@@ -78,7 +78,8 @@ class CoveredSet:
         else:
             points = self._region_points()
             points = points[~self.spec.free_space.forbids(points)]
-            share = 1 - (BoxTree(holes).touched(Boxes(points, points)).sum() + 0.5) / (len(points) + 1)
+            missed = BoxTree(holes).touched(Boxes(points, points)).sum()
+            share = 1 - (missed + 0.5) / (len(points) + 1) if len(points) else 0
         return float(np.clip(share, math.ulp(0.0), 1 - 2.0**-53))
 
     def _region_points(self) -> Floats:

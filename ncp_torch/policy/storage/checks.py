@@ -131,6 +131,8 @@ def _allowance(value: Any, name: str, state_dim: int) -> tuple[float, ...] | Non
 def _check_fingerprint(data: ProblemData) -> None:
     probes = data.fingerprint.get("states")
     widths = {"states": len(data.x_star), "inputs": len(data.u_star), "values": len(data.x_star)}
+    if "parameters" in data.fingerprint:
+        widths["parameters"] = 0 if data.parameters is None else data.parameters.dim
     for name, width in widths.items() if probes else ():
         rows = as_floats(data.fingerprint[name], f"the fingerprint's {name}")
         if rows.shape != (len(data.fingerprint["states"]), width) or not np.isfinite(rows).all():

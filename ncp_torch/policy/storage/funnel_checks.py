@@ -18,6 +18,8 @@ INTEGERS = ("ranks", "landing_levels", "core_landing_levels")
 #: These may be float32. The proof is about the values as they are stored.
 SHORT = ("gains", "references", "reach", "core_reach")
 _MOST_LEVELS = 256
+# The knots that the core's levels take in all, and that over all the pieces of the parameters.
+_CORE_KNOTS, _CORE_PIECE_KNOTS = 2**21, 2**26
 # Padded to their longest, the signals may take this many numbers, plus this many for each one stored.
 _PADDED_FREE, _PADDED_PER_ENTRY = 2**23, 64
 # A box across k seams is indexed as 2^k pieces.
@@ -38,6 +40,9 @@ def funnel_rules(tensors: Mapping[str, Tensor], data: ProblemData) -> list[tuple
     """Where each rule holds, and its words."""
     levels, landed, next_levels = tensors["core_levels"], tensors["landing_levels"], tensors["core_landing_levels"]
     last = len(levels) - 1
+    knots = len(levels) * data.required_regulator.repeats * data.default_steps
+    if knots > _CORE_KNOTS or knots * len(data.parameter_pieces) > _CORE_PIECE_KNOTS:
+        raise ValueError(f"the proof of its core, {knots} knots for each piece, is out of all proportion to its size")
     later = torch.arange(1, last + 2).clamp(max=last)
     return [
         (tensors["ranks"] >= 1, "ranks must be at least 1"),

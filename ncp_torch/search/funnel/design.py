@@ -111,8 +111,8 @@ class Designer:
                 if candidates := robust_candidates(self.survey, box, undisturbed, candidates, step):
                     integrator = integrator.over(sliced(box, candidates[0].parts))
             telling = telling_pieces(self.graph, system.x_star, system.u_star, integrator.pieces)
-            plain = best_core(integrator, telling, system, linear, candidates)
-            if plain and self.survey.cost and box is None:
+            plain = best_core(integrator, telling, system, linear, candidates, self.survey.target)
+            if plain and self.survey.cost and box is None and self.survey.target is None:
                 for candidate in costed_candidates(linear, step, rate, self.survey.cost):
                     if (core := best_core(integrator, telling, system, linear, [candidate])) and serves_for(
                         core, plain

@@ -28,6 +28,8 @@ _PRICES, _DEGREES = (0.3, 3.0, 30.0), (0.0, 0.5, 1.0, 2.0)
 _HASTE = 4
 _LEVELS, _PER_OCTAVE, _SWEEPS = 32, 3, 4
 _MOST_STEPS = 400
+# The least ball that a regulator holds should take at most this share of the target.
+_FIT = 0.6
 # A user's cost, against the plain one; and the share of the best core's width and rate that its core must keep.
 _COST_WEIGHTS, _COSTED_SHARE = (1000.0, 100.0, 10.0), 0.3
 
@@ -161,11 +163,17 @@ def serves_for(costed: Candidate, plain: Candidate) -> bool:
 
 
 def best_core(
-    integrator: FunnelIntegrator, telling: Boxes, system: System, model: LinearModel, candidates: list[Candidate]
+    integrator: FunnelIntegrator,
+    telling: Boxes,
+    system: System,
+    model: LinearModel,
+    candidates: list[Candidate],
+    target: Floats | None = None,
 ) -> Candidate | None:
     """The best candidate, at the largest level that its signal is proved to shrink. None if there is no such level.
 
-    Candidates are compared on the `telling` pieces of the parameters alone.
+    Candidates are compared on the `telling` pieces of the parameters alone. Those that uncertainty would
+    keep out of the `target`, half-widths about x*, come last.
     """
     if not candidates:
         return None
@@ -181,13 +189,14 @@ def best_core(
             if proved.any():
                 volumes = np.array([np.linalg.slogdet(regulator.weight)[1] for regulator in regulators])
                 rates = np.maximum([candidate.rate for candidate in candidates], 0)
-                best = int(
-                    np.argmax(
-                        proved
-                        * np.exp(-volumes / system.state_dim)
-                        * rates ** np.clip(_HASTE / system.state_dim, 0.6, 1)
-                    )
+                worth = (
+                    proved * np.exp(-volumes / system.state_dim) * rates ** np.clip(_HASTE / system.state_dim, 0.6, 1)
                 )
+                if target is not None:
+                    least = np.where(landed <= levels, levels, np.inf).min(-1)
+                    misfit = least * [(replace(r, level=1.0).half_widths / target).max() for r in regulators]
+                    worth = worth * (misfit <= max(_FIT, misfit[proved > 0].min()))
+                best = int(np.argmax(worth))
                 regulator = replace(regulators[best], level=float(f"{proved[best]:.4g}"))
                 regulator = _repeatable(integrator, system, regulator, int(steps[best]), float(doubts[best, 0]))
                 return replace(candidates[best], regulator=regulator, rate=float(rates[best]))

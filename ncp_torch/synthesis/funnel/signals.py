@@ -151,14 +151,18 @@ class SignalSearch:
         return best
 
     def _costs(self, paths: Paths) -> Floats:
-        """The sum over the knots of the user's cost above that at rest."""
+        """The sum over the knots of the user's cost above that at rest. It is 0 from a start in the core.
+
+        Such a start plays the core's law, whatever its cell's signal is.
+        """
         if (cost := self.planner.model.cost) is None:
             return np.zeros(len(paths.steps))
         states, inputs = (
             part.transpose(0, 2, 1).reshape(-1, part.shape[1]) for part in (paths.states[:-1], paths.inputs)
         )
         values = cost(self.data.chart.principal(states), inputs) - cost(self.data.x_star[None], self.data.u_star[None])
-        return values.reshape(len(paths.inputs), -1).sum(0)
+        regulator, starts = self.data.required_regulator, self.data.chart.wrap(paths.states[0].T - self.data.x_star)
+        return values.reshape(len(paths.inputs), -1).sum(0) * (regulator.norm(starts) > regulator.level)
 
     def simulated_costs(self, cells: CellTable) -> tuple[Floats, Floats]:
         """The mean over a few starts across each cell, and the cost from its centre."""
