@@ -15,6 +15,8 @@ DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 LINK = re.compile(r"\]\((?!http)([^)#\s]*)#?([\w-]*)\)")
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+# test_tutorial.py follows the tutorial, whose snippets need what its commands write.
+WITH_SNIPPETS = [page for page in PAGES if BLOCK.search(page.read_text()) and page.name != "tutorial.md"]
 PUBLIC = {name: getattr(ncp, name) for name in ncp.__all__}
 
 
@@ -22,7 +24,7 @@ def label(page):
     return page.relative_to(ROOT).as_posix()
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=label)
+@pytest.mark.parametrize("page", WITH_SNIPPETS, ids=label)
 def test_snippets_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "snippet"}
