@@ -13,7 +13,7 @@ from ncp_torch.cli import logs
 from ncp_torch.cli.experiment import experiment_from, norm_from, problem_from, settings_from
 from ncp_torch.cli.job import Job
 from ncp_torch.cli.schema import FUNCTION_KEYS
-from ncp_torch.cli.startup import import_compiler_early
+from ncp_torch.cli.startup import postpone_unused_packages
 from ncp_torch.cli.values import given, numbers, region_from
 from ncp_torch.errors import InputError, NcpWarning
 from ncp_torch.files import write_atomically
@@ -39,7 +39,7 @@ def check_count(count: Any) -> None:
 
 def synthesize(job: Job) -> int:
     experiment = experiment_from(job.config)
-    import_compiler_early()
+    postpone_unused_packages()
     from ncp_torch.synthesis.api import run_synthesis
 
     run = run_synthesis(experiment.system, experiment.region, **experiment.options, output=job.folder)
@@ -104,7 +104,7 @@ def _continued(job: Job) -> tuple[Policy, System, dict[str, Any]]:
     system = job.system()
     policy = ncp.load_policy(path)
     job.require_terms_of(policy, problem)
-    import_compiler_early()
+    postpone_unused_packages()
     same = {"norm": norm_from(job.config["norm"], system), "dt": problem["dt"]}
     return policy, system, settings | same | job.functions(*FUNCTION_KEYS) | {"output": job.folder}
 
