@@ -17,6 +17,8 @@ from ncp_torch.geometry.region import Box
 MOST_REPEATS = 64
 # Inputs and parameters are states of the enclosure here. Up to this many, ROUNDING covers its longest chain.
 _MOST_INPUTS = 16
+# In `gauge`, an error of a period counts at least this many times as much as one of the core's size.
+_ANGLE_WEIGHT = 24
 
 
 def check_feedback_size(inputs: int, parameters: Box | None) -> None:
@@ -57,6 +59,14 @@ class Regulator:
         """Bounds |wrap(x - x*)| within the core, or within another level of its norm."""
         half_widths = self.half_widths if level is None else replace(self, level=level).half_widths
         return np.where(self.parked & (chart.period > 0), np.minimum(half_widths, chart.period / 2), half_widths)
+
+    def gauge(self, chart: Chart) -> Floats:
+        """A weight to compare errors by. A parked core may all but ignore an angle, which the dynamics do not."""
+        if not self.parked:
+            return self.weight
+        return np.maximum(
+            self.weight, np.diag(_ANGLE_WEIGHT * self.level / np.where(chart.period > 0, chart.period, np.inf))
+        )
 
     def doubt(self, misreading: Floats) -> float:
         """How far the norm that the look-up computes, near the core, can be from that of the true state."""

@@ -144,7 +144,14 @@ class FunnelCertifier:
 
         radii, shapes = spec.padded(cells.centers, cells.radii), np.zeros((count, dim, dim))
         knots = self.integrator.run(
-            cells.centers, radii, shapes, _knots_of(cells), steps, self.regulator.weight, stopped
+            cells.centers,
+            radii,
+            shapes,
+            _knots_of(cells),
+            steps,
+            self.regulator.weight,
+            stopped,
+            gauge=self.regulator.gauge(data.chart),
         )
         return Tubes.of(watched(knots), data.chart, count, int(steps.max(initial=1)))
 

@@ -60,10 +60,11 @@ class FunnelIntegrator:
         kept, columns = dim + count, dim + count + width
         joint, self.piece = Ellipsotope.variables(dim + width, columns), Piece.variables(count)
         self.knot, self.weight = Knot.variables(dim, width), expr.matrix("weight", dim, dim)
+        self.gauge = expr.matrix("gauge", dim, dim)
         self.left, self.share, retried, self.longest = map(expr.variable, ("left", "share", "retried", "longest"))
         lowest, highest, scatter = (expr.vector(name, dim) for name in ("lowest", "highest", "scatter"))
         names = [*joint.entries(), self.left, *lowest, *highest, *scatter, self.share, retried, self.longest]
-        names += self.knot.entries() + expr.flat(self.weight) + self.piece.entries()
+        names += self.knot.entries() + expr.flat(self.weight + self.gauge) + self.piece.entries()
         self.row = {name: index for index, name in enumerate(names)}
 
         # The last knot's input generators join the ellipsoid, which frees their columns.
@@ -71,7 +72,7 @@ class FunnelIntegrator:
         spent = [[row[column] for row in joint.generators[:dim]] for column in range(kept, columns)]
         ended, center = joint.leading(dim, columns), joint.center[:dim]
         started, unwrapped = with_input(
-            states.plus(spent, states.gauge(ended.extent, self.weight, count > 0)),
+            states.plus(spent, states.gauge(ended.extent, self.gauge, count > 0)),
             self.knot,
             inputs,
             chart.period,
@@ -82,9 +83,9 @@ class FunnelIntegrator:
 
         if graph.step is None:
             control = StepControl(self.left, self.share, retried, scatter, self.longest)
-            attempt = sub_step(graph, joint, self.piece, control, dt, disturbance, self.weight, free_space)
+            attempt = sub_step(graph, joint, self.piece, control, dt, disturbance, self.gauge, free_space)
         else:
-            attempt = whole_step(graph, joint, self.piece, disturbance, self.weight, free_space)
+            attempt = whole_step(graph, joint, self.piece, disturbance, self.gauge, free_space)
         sides = [attempt.step.domain.forms[x].bounds for x in graph.states]
         swept = [minimum(old, side.low) for old, side in zip(lowest, sides, strict=True)]
         swept += [maximum(old, side.high) for old, side in zip(highest, sides, strict=True)]
@@ -119,11 +120,12 @@ class FunnelIntegrator:
         weights: Floats,
         stopped: Mask | None = None,
         longest: float = LONGEST_SHARE,
+        gauge: Floats | None = None,
     ) -> Iterator[Reached]:
         """From boxes plus ellipsoids of `shapes` (n, d, d), under `knots(k)`: rows of `Knot.entries`.
 
         The caller may mark lanes in `stopped` between knots. A lane's results do not depend on the others. Sub-steps
-        take at most the share `longest` of a knot, a power of 2.
+        take at most the share `longest` of a knot, a power of 2. Errors are summed by `gauge`, or else by `weights`.
         """
         (count, dim), states, each = centers.shape, self.states, len(self.pieces)
         table = np.zeros((len(self.row), count, each))
@@ -132,6 +134,9 @@ class FunnelIntegrator:
         shapes = (shapes + TINY * TINY * np.eye(dim)).reshape(count, dim * dim)
         table[self._rows(expr.flat(states.shape))] = shapes.T[..., None]
         table[self._rows(expr.flat(self.weight))] = weights.reshape(-1, dim * dim).T[..., None]
+        table[self._rows(expr.flat(self.gauge))] = (
+            (weights if gauge is None else gauge).reshape(-1, dim * dim).T[..., None]
+        )
         table[self._rows(self.piece.entries())] = np.hstack([self.pieces.centers, self.pieces.radii]).T[:, None]
         table[self._rows([self.share, self.longest])] = longest
         alive, law, results = np.arange(count), self._rows(self.knot.entries()), np.empty((4 * dim + 1, count, each))

@@ -42,6 +42,8 @@ _SWING = 0.4
 _PRACTICAL_DT = 0.01
 # Where signals relay, the core is designed as for a region of this share of a stride.
 _RELAY_EXTENT = 0.5
+# Under constraints, units are doubled up to this many times, while that multiplies the loop's rate by that.
+_WIDENINGS, _WORTHWHILE = 6, 1.5
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,23 @@ class Designer:
             axes = routing.guide.axes
             extent[axes] = np.minimum(extent[axes], _RELAY_EXTENT * routing.stride * routing.guide.widths)
         self.linear = LinearModel.of(self.system, survey.slopes[0], extent)
+        if self.linear and survey.free_space:
+            self.linear = self._hastened(self.linear, extent)
+
+    def _hastened(self, linear: LinearModel, extent: Floats) -> LinearModel:
+        """Widen the units of states that hold the loop back, as a speed does that is small in the region.
+
+        A slow loop gets long knots, and those cannot steer between walls.
+        """
+        system, allowed = self.system, self.survey.free_space.allowed
+        room = np.minimum(allowed.upper - system.x_star, system.x_star - allowed.lower)[0]
+        for _ in range(_WIDENINGS):
+            wider = np.where(linear.holding_back(), np.maximum(np.minimum(2 * linear.scale, room), extent), extent)
+            model = LinearModel.of(system, self.survey.slopes[0], wider)
+            if model is None or model.rate < _WORTHWHILE * linear.rate:
+                break
+            linear, extent = model, wider
+        return linear
 
     def design(
         self,
@@ -156,7 +175,7 @@ class Designer:
             parking = replace(parking, routing=replace(parking.routing, stride=0.9 * parking.pace * span))
             return self._model(parking, data, parking.core, span)
         best = self._longest_useful(functools.partial(self._pilot, parking, data, parking.core), parking.rate)
-        return None if best is None else best.model
+        return None if best is None else best.roomy_model
 
     def _longest_useful(self, pilot: Callable[[float], _Pilot | None], rate: float) -> _Pilot | None:
         best, idle = None, 0

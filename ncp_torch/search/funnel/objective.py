@@ -132,7 +132,7 @@ class FunnelObjective:
         noise = [form.error + w for form, w in zip(forms, disturbance, strict=True)]
         felt = [(i, e) for i, e in enumerate(noise) if unrounded([e]) != [ZERO]]
         segments = [[dot([row[i]], [e]) for row in integral] for i, e in felt] + expr.transpose(moved.generators)[kept:]
-        weight = [list(map(expr.lift, row)) for row in self.data.required_regulator.weight]
+        weight = [list(map(expr.lift, row)) for row in self.data.required_regulator.gauge(self.data.chart)]
         return moved.leading(dim, kept).plus(segments, states.gauge(domain.radii[:dim], weight, kept > dim))
 
     def __call__(

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 
-from ncp_torch.arrays import Floats
+from ncp_torch.arrays import Floats, Mask
 from ncp_torch.certify.funnel.certifier import ball_tubes
 from ncp_torch.certify.funnel.integrator import FunnelIntegrator
 from ncp_torch.errors import InputError
@@ -72,6 +72,19 @@ class LinearModel:
             scale = extent * np.maximum(swings / np.sort(swings)[(dim - 1) // 2], 1)
             scale = np.where(period > 0, np.minimum(scale, period / 3), scale)
         return model
+
+    def holding_back(self) -> Mask:
+        """The states whose lower price would speed up the slower modes of the regulator with unit costs."""
+
+        def slowness(prices: Floats) -> float:
+            try:
+                cost = scipy.linalg.solve_continuous_are(self.a, self.b, np.diag(prices), np.eye(self.b.shape[1]))
+            except (np.linalg.LinAlgError, ValueError):
+                return np.inf
+            return float((1 / np.abs(np.linalg.eigvals(self.a - self.b @ self.b.T @ cost).real)).sum())
+
+        dim = len(self.a)
+        return np.array([slowness(1 - 0.75 * row) for row in np.eye(dim)]) < 0.97 * slowness(np.ones(dim))
 
     def held(self, dt: float) -> tuple[Floats, Floats]:
         """The model over one held input."""

@@ -18,6 +18,7 @@ from ncp_torch.geometry.region import Box
 from ncp_torch.policy.cells import CellTable
 from ncp_torch.policy.funnels import IN_CELLS, NOWHERE, Funnels
 from ncp_torch.policy.policy import Policy
+from ncp_torch.search.funnel.model import SearchModel
 from ncp_torch.settings import Settings
 from ncp_torch.synthesis.algorithm import Worker
 from ncp_torch.synthesis.funnel import effort
@@ -30,6 +31,8 @@ from ncp_torch.synthesis.funnel.splitting import hopeless, pieces_of
 
 # The certifier sees a trained signal that seems to serve this share of its cell: it is often the tighter of the two.
 _PROMISING = 0.2
+# The cells about a parked core have little way to go, and a disturbance adds up while they take their time.
+_HOLDING_KNOTS = 24
 # Rounds after which cells that still have no path show that full coverage is out of reach.
 _PATIENCE = 8
 # A cell with no path may hide starts that have one, unless it is below this share of the region.
@@ -66,9 +69,10 @@ class FunnelCovering(FunnelAlgorithm):
         data, kept = self.data, self.data.constraints
         limits = kept.allowed(data.chart).clip(Boxes.inside(data.x_star[None], self._tolerance[None]))
         constraints = dataclasses.replace(kept, keep_in=Box(limits.lower[0], limits.upper[0]))
-        model = dataclasses.replace(
-            self.model, free_space=FreeSpace(constraints, data.chart, self.spec.constraint), cost=None
-        )
+        free_space, tuning = FreeSpace(constraints, data.chart, self.spec.constraint), self.model.tuning
+        scale = np.minimum(tuning.scale, self._tolerance)
+        tuning = dataclasses.replace(tuning, scale=scale, knots=min(tuning.knots, _HOLDING_KNOTS), routing=None)
+        model = SearchModel(self.model.graph, data, tuning, free_space)
         return SignalSearch(model, self.certifier, self.knots, self.timed)
 
     @property
