@@ -137,13 +137,16 @@ def simulate(job: Job) -> int:
     else:
         result = loops.until_settled(policy, system, starts, **drawn)
     write_atomically(job.folder / "trajectories.csv", loops.as_table(policy, result))
+    constraint = job.traced_constraint(policy, system)
     if job.config["plots"]:
-        loops.save_figures(policy, result, job.folder, job.traced_constraint(policy, system))
+        loops.save_figures(policy, result, job.folder, constraint)
     if differences := system_mismatches(policy.data, system):
         warnings.warn(f"The guarantee is for another system: {differences[0]}", NcpWarning, stacklevel=1)
     under = (result.norms <= result.envelopes).all(-1)[result.certified]
     print(f"Simulated {len(result.norms)} closed loop(s) up to t = {result.times[-1]:.4g}.")
     print(f"{len(under)} start in the covered set, and {int(under.sum())} of those stay under the certified envelope.")
+    for line in loops.task_lines(policy, result, constraint):
+        print(line)
     print(f"The largest final norm is {result.norms[:, -1].max():.4g}. The files are in {job.folder}")
     return 0
 

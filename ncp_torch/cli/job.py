@@ -184,7 +184,7 @@ class Job:
             return {}
 
     def traced_constraint(self, policy: Policy, system: System | None) -> ConstraintFunction | None:
-        """For pictures: the config's constraint function, if it is the policy's."""
+        """For simulated loops: the config's constraint function, if it is the policy's."""
         record = policy.data.constraints.function
         if system is None or not record or not (named := self.functions("constraint")):
             return None

@@ -144,7 +144,7 @@ def draw_cells(
     shades, timed = (_shades(policy) if shades is None else shades)[rows][visible], policy.law.reads_every_knot
     order = (-shades if timed else shades).argsort()
     cells, shades = cells[visible][order], shades[order]
-    view = scenery.widened(view_of(data, cells, shown)) if view is None else view
+    view = scenery.widened(scenery.with_ways_round(view_of(data, cells, shown))) if view is None else view
     outlines = rectangles(cells, shown)
     ax.set(xlim=(view.lower[0, shown[0]], view.upper[0, shown[0]]), xlabel=literal(data.state_names[shown[0]]))
     if len(shown) == 1:

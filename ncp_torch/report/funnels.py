@@ -17,7 +17,7 @@ from ncp_torch.certify.specification import Specification
 from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.policy.constraints import UNCONSTRAINED
 from ncp_torch.policy.policy import Policy
-from ncp_torch.report.loops import line_style
+from ncp_torch.report.loops import line_style, mark_equilibrium
 from ncp_torch.report.rollouts import Plant
 from ncp_torch.report.scenery import Scenery
 from ncp_torch.report.settling import cell_times
@@ -27,7 +27,7 @@ from ncp_torch.systems.system import System
 from ncp_torch.systems.traced import ConstraintFunction
 
 FIGURE = "funnels.png"
-_COLOURS = ("tab:blue", "tab:orange", "tab:green")
+_COLOURS = ("tab:blue", "tab:purple", "tab:green")
 _LOOPS = 12
 
 
@@ -106,7 +106,7 @@ def funnels_figure(policy: Policy, system: System, constraint: ConstraintFunctio
         ax.grid(alpha=0.25)
         scenery.draw_shadow(ax, [axis], "y")
     for ax in planes:
-        ax.plot(*data.x_star[scenery.axes], "*", color=INK, markersize=9)
+        mark_equilibrium(ax, data, scenery.axes)
         across, up = (literal(data.state_names[axis]) for axis in scenery.axes)
         ax.set(xlabel=across, ylabel=up)
         scenery.draw_shadow(ax, scenery.axes)

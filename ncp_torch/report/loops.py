@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,9 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import NullLocator
 
 from ncp_torch.arrays import Floats, as_floats
+from ncp_torch.certify.constraints import FreeSpace
 from ncp_torch.geometry.boxes import Boxes
+from ncp_torch.policy.constraints import Constraints
 from ncp_torch.policy.policy import Policy
 from ncp_torch.policy.problem_data import ProblemData
 from ncp_torch.policy.simulate import Trajectories, simulate
@@ -30,7 +33,7 @@ from ncp_torch.systems.traced import ConstraintFunction
 FIGURES = ("trajectories.png", "norm.png")
 _FIRST_KNOTS, _MOST_KNOTS = 50, 450
 _MOST_FEEDBACK_KNOTS, _MOST_COMPILED_KNOTS = 3000, 25_000
-_MOST_DRAWN = 100
+_MOST_DRAWN, _CROWDED_KNOTS = 100, 500
 # A loop has settled when it is mostly within this many times the size of the core.
 _SETTLED = 3
 
@@ -108,6 +111,22 @@ def as_table(policy: Policy, loops: Trajectories) -> str:
     return as_csv([header, *([row // times, *values[row], cells[row]] for row in range(count * times))])
 
 
+def task_lines(policy: Policy, loops: Trajectories, constraint: ConstraintFunction | None = None) -> list[str]:
+    """How many of the loops kept the constraints, and ended in the target, if there are any."""
+    data, states, lines = policy.data, as_floats(loops.states, "states"), []
+    known = replace(data.constraints, function=None)
+    with np.errstate(all="ignore"):
+        if known or constraint:
+            broken = FreeSpace(known, data.chart, constraint).forbids(states.reshape(-1, states.shape[-1]))
+            kept = int((~broken.reshape(states.shape[:2]).any(-1)).sum())
+            which = "constraints" if constraint or not data.constraints.function else "boxes of the constraints"
+            lines.append(f"{kept} of {len(states)} keep the {which} at every recorded time.")
+        if data.target is not None:
+            inside = int((~Constraints(data.target).forbids(states[:, -1], data.chart)).sum())
+            lines.append(f"{inside} of {len(states)} end in the target.")
+    return lines
+
+
 def save_figures(
     policy: Policy, loops: Trajectories, folder: Path, constraint: ConstraintFunction | None = None
 ) -> None:
@@ -130,7 +149,11 @@ def trajectories_figure(policy: Policy, loops: Trajectories, constraint: Constra
             ax.plot(times, states[:, :, index].T, **line_style(data))
             scenery.draw_shadow(ax, [index], "y")
         else:
-            ax.plot(times[:-1], inputs[:, :, column].T, linewidth=0.8, drawstyle="steps-post")
+            lines = ax.plot(times[:-1], inputs[:, :, column].T, linewidth=0.8, drawstyle="steps-post")
+            if times[-1] > _CROWDED_KNOTS * policy.dt:
+                # So many steps of every loop would be one blot.
+                for line in lines[1:]:
+                    line.set(alpha=0.12, zorder=1.9)
             for bound in (data.inputs.lower[column], data.inputs.upper[column]):
                 ax.axhline(bound, color=INK, linewidth=0.8, linestyle=":")
         ax.set(xlabel="time", ylabel=literal(name), xlim=(0, times[-1]))
@@ -153,11 +176,16 @@ def draw_paths(ax: Axes, policy: Policy, loops: Trajectories, scenery: Scenery |
     for path, colour in zip(_wrapped(data, loops)[..., scenery.axes], _colours(loops), strict=True):
         ax.plot(*path.T, color=colour, **line_style(data))
         ax.plot(*path[0], "o", color=colour, markersize=4)
-    ax.plot(*data.x_star[scenery.axes], "*", color=INK, markersize=9)
+    mark_equilibrium(ax, data, scenery.axes)
     across, up = (literal(data.state_names[axis]) for axis in scenery.axes)
     ax.set(xlabel=across, ylabel=up)
     ax.grid(alpha=0.25)
     scenery.draw_shadow(ax, scenery.axes)
+
+
+def mark_equilibrium(ax: Axes, data: ProblemData, shown: list[int]) -> None:
+    """Smaller in a target, which it would hide."""
+    ax.plot(*data.x_star[shown], "*", color=INK, markersize=9 if data.target is None else 4)
 
 
 def line_style(data: ProblemData, width: float = 1.0) -> dict[str, Any]:
@@ -194,7 +222,7 @@ def draw_norms(ax: Axes, policy: Policy, loops: Trajectories) -> None:
     ax.yaxis.set_minor_locator(NullLocator())
     ax.set(xlabel="time", ylabel="distance n(x) from the equilibrium")
     ax.grid(alpha=0.25)
-    ax.legend(loc="upper right", fontsize="small")
+    ax.legend(loc="upper right", fontsize="small", framealpha=1)
 
 
 def _colours(loops: Trajectories) -> list[object]:

@@ -12,17 +12,17 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 from matplotlib.patches import Patch
 
-from ncp_torch.arrays import Floats
+from ncp_torch.arrays import Floats, Ints
 from ncp_torch.certify.constraints import FreeSpace
 from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.policy.constraints import Constraints, as_arcs
-from ncp_torch.policy.plane import cut_axes, telling_axes
+from ncp_torch.policy.plane import telling_axes
 from ncp_torch.policy.problem_data import ProblemData
 from ncp_torch.report.slices import add_rectangles, in_slice, rectangles
 from ncp_torch.report.style import FORBIDDEN, TARGET, literal
 from ncp_torch.systems.traced import ConstraintFunction
 
-_GRID = 240
+_GRID, _FAR = 240, 1e30
 _LOOKS: dict[str, dict[str, Any]] = {
     "forbidden": {"facecolor": FORBIDDEN, "edgecolor": FORBIDDEN, "linewidth": 0.8},
     "forbidden at some values of the other states": {"facecolor": to_rgba(FORBIDDEN, 0.25), "edgecolor": "none"},
@@ -55,6 +55,18 @@ class Scenery:
         upper = np.where(near, faces + 0.04 * width, -np.inf).max(0, initial=-np.inf)
         return Boxes(np.minimum(view.lower, lower), np.maximum(view.upper, upper))
 
+    def with_ways_round(self, view: Boxes) -> Boxes:
+        """With the ends of the obstacles that are near, and some of the free space past them."""
+        data, width = self.data, view.upper - view.lower
+        obstacles, allowed = data.constraints.obstacles(data.chart), data.constraints.allowed(data.chart)
+        near = (view.lower - 2 * width <= obstacles.lower) & (data.chart.period == 0)
+        lower = np.where(near, obstacles.lower - 0.3 * width, np.inf).min(0, initial=np.inf)
+        near = (obstacles.upper <= view.upper + 2 * width) & (data.chart.period == 0)
+        upper = np.where(near, obstacles.upper + 0.3 * width, -np.inf).max(0, initial=-np.inf)
+        return Boxes.join(
+            view, Boxes(np.minimum(view.lower, lower), np.maximum(view.upper, upper)).clip(allowed)
+        ).hull()
+
     def draw_slice(self, ax: Axes, shown: list[int], point: Floats) -> None:
         """What is forbidden where the other states are those of `point`, above all that the axes hold."""
         with self._view(ax, shown, "xy") as view:
@@ -69,14 +81,16 @@ class Scenery:
         with self._view(ax, shown, along, widen=True) as view:
             window = self._folded(view)
             walls = Constraints(data.constraints.keep_in).forbidden_boxes(data.chart, window)
-            obstacles = Constraints(None, data.constraints.avoid).forbidden_boxes(data.chart, window)
+            reach = self._reach(window, hidden)
+            obstacles = Constraints(None, data.constraints.avoid).forbidden_boxes(data.chart, reach)
             walls, obstacles = (self._images(boxes, view) for boxes in (walls, obstacles))
             whole = (walls.lower <= window.lower) & (window.upper <= walls.upper)
-            partial = cut_axes(obstacles, data)[:, hidden].any(-1)
+            cuts = (obstacles.lower > reach.lower) | (obstacles.upper < reach.upper)
+            partial = cuts[:, hidden].any(-1)
             always = Boxes.join(walls[whole[:, hidden].all(-1)], obstacles[~partial])
             self._boxes(ax, always, shown, along, _ALWAYS, 1)
             if len(shown) == 2:
-                partial &= cut_axes(obstacles, data)[:, shown].any(-1)
+                partial &= cuts[:, shown].any(-1)
                 self._boxes(ax, obstacles[partial], shown, along, _SOMETIMES, 0.9)
             if not (depends := self.read[hidden].any()) or len(shown) == 2:
                 self._function(ax, view, shown, along, data.x_star, _SOMETIMES if depends else _ALWAYS, 1)
@@ -106,6 +120,13 @@ class Scenery:
         """The view, but the whole window along a periodic axis."""
         periodic, window = self.data.chart.period > 0, self.data.chart.window
         return Boxes(np.where(periodic, window.lower, view.lower), np.where(periodic, window.upper, view.upper))
+
+    def _reach(self, window: Boxes, hidden: Ints) -> Boxes:
+        """The window, but all that `keep_in` allows of the hidden states: paths leave the region to pass obstacles."""
+        chart, allowed = self.data.chart, self.data.constraints.allowed(self.data.chart)
+        free = np.isin(np.arange(chart.dim), hidden) & (chart.period == 0)
+        lower, upper = allowed.lower.clip(-_FAR, _FAR), allowed.upper.clip(-_FAR, _FAR)
+        return Boxes(np.where(free, lower, window.lower), np.where(free, upper, window.upper))
 
     def _images(self, boxes: Boxes, view: Boxes) -> Boxes:
         """Boxes in the window, repeated over as much of a few periods as is in view."""

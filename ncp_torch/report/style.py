@@ -23,6 +23,8 @@ _LONGEST_LABEL = 60
 # In inches: the room for ticks and labels beside and below each panel, for the title, and for a colour bar.
 _LEFT, _BELOW, _ABOVE, _RIGHT, _TITLE, _BAR = 0.9, 0.55, 0.2, 0.2, 0.45, 1.1
 _LEGEND_ROW, _LEGEND_KEY, _LETTER = 0.24, 0.65, 0.075
+# A narrower panel has room for fewer ticks.
+_NARROW = 3.5
 
 
 @contextlib.contextmanager
@@ -79,6 +81,8 @@ class Sheet:
             row, column = divmod(index, self.columns)
             corner = column * across + _LEFT, bottom + (self.rows - 1 - row) * down + _BELOW
             place(ax, *corner, across - _LEFT - _RIGHT, down - _BELOW - _ABOVE)
+            if across < _NARROW:
+                ax.locator_params("x", nbins=4)
         if self.bar:
             place(self.bar, width - beside, bottom + _BELOW, 0.16, down * self.rows - _BELOW - _ABOVE)
         self.figure.suptitle(title, y=1 - 0.12 / height)

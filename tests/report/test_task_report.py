@@ -18,6 +18,7 @@ from ncp_torch.policy.plain_words import guarantee_lines
 from ncp_torch.policy.plane import telling_axes
 from ncp_torch.report import cells, cost, gather, loops, page, style, summary
 from ncp_torch.report.rollouts import Plant
+from ncp_torch.report.scenery import Scenery
 from ncp_torch.synthesis.algorithm import Progress
 from ncp_torch.synthesis.lightning.cell_map import CellMap
 from ncp_torch.systems.traced import ConstraintFunction, RunningCost
@@ -65,6 +66,28 @@ def test_pictures_show_the_plane_of_the_obstacles_with_what_is_forbidden(task):
     assert "the constraint disc is not drawn" in [
         text.get_text() for text in cells.cells_figure(policy).legends[0].texts
     ]
+
+
+def test_a_wall_that_loops_can_pass_over_is_not_drawn_across_their_course():
+    policy = grid_policy(2, ncp.Box([-1.5] * 2, [1.5] * 2), offset=0.3)
+    over, across = ncp.Box([0.8, -INF], [1, 2]), ncp.Box([-1, -INF], [-0.8, 3])
+    with_data(policy, constraints=Constraints(ncp.Box([-INF] * 2, [INF, 3]), (over, across)))
+    figure, (ax,) = style.panels(1, 1, (3, 3))
+    ax.set(ylim=(-1.5, 1.5))
+    Scenery(policy.data).draw_shadow(ax, [0], "y")
+    assert np.allclose(colours(figure, (0.5, 0.9), (0.5, -0.9)), [(1, 1, 1), to_rgb(style.FORBIDDEN)], atol=0.01)
+    assert cells.cells_figure(policy).axes[0].get_ylim()[1] > 2.5
+
+
+def test_simulated_loops_are_held_against_the_constraints_and_the_target(task):
+    policy, system, function = task
+    runs = Plant(system, policy.dt).simulate(policy, [[0, 0.1, 0.1], [0, 1, 1], [0, -1, -1]], policy.dt)
+    runs.states[:, 1:] = runs.states[:, :1]
+    assert loops.task_lines(policy, runs, function) == [
+        "1 of 3 keep the constraints at every recorded time.",
+        "1 of 3 end in the target.",
+    ]
+    assert loops.task_lines(policy, runs)[0].startswith("2 of 3 keep the boxes")
 
 
 def test_the_map_for_tensorboard_shows_them_too(task):
