@@ -115,8 +115,9 @@ class TensorBoardMonitor(_EachRound):
         slacks = progress.slacks
         pace = ("duration", 1 / progress.rates) if algorithm.problem.law == FEEDBACK else ("rate", progress.rates)
         for name, values in (("slack", np.maximum(slacks[np.isfinite(slacks)], -2)), pace):
-            if len(values):
-                writer.add_histogram(name, values, step, bins=40)
+            if len(values := values[np.isfinite(values)]):
+                # Values that differ by rounding alone leave no room for bins. As float32 they are equal, or far apart.
+                writer.add_histogram(name, values.astype(np.float32), step, bins=40)
         self.map = self.map or CellMap(algorithm.problem.spec)
         writer.add_image("cell_map", self.map.image(progress), step, dataformats="HWC")
 
