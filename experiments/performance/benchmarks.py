@@ -32,7 +32,8 @@ LIMITS = {
     "cartpole": (30_000, 30, 6),
     "quadrotor": (120_000, 120, 6),
 }
-# With feedback: the most cells and seconds, and the latest settling time at 0.01. All get 8 GB, and a file of 200 MB.
+# With feedback: the most cells and seconds, and the latest settling time at 0.01 or to the target.
+# All get 8 GB, and a file of 200 MB.
 FEEDBACK_LIMITS = {
     "pendulum_swingup": (700, 20, 15),
     "cartpole_balance": (200, 20, 15),
@@ -42,7 +43,15 @@ FEEDBACK_LIMITS = {
     "quadrotor_agile": (500, 180, 20),
     "acrobot_swingup": (3_000, 600, 25),
     "quadrotor_3d": (3_000, 600, 20),
+    "cartpole_track": (5_000, 600, 25),
+    "quadrotor_wall": (500, 300, 25),
+    "maze": (50_000, 300, 250),
+    "pendulum_v1": (5_000, 120, 15),
+    "pendulum_uncertain": (5_000, 120, 25),
+    "cartpole_uncertain": (5_000, 300, 25),
 }
+# The least share of the free region, where that is not all of it.
+COVERAGE = {"maze": 0.9}
 
 
 def run(*arguments, **environment):
@@ -94,7 +103,7 @@ def measure_feedback(name, overrides):
         return {"experiment": name, "met": "no: the run failed"}
     report, system, verify = report_of(name), load_experiment(name).system, ncp.verify
     began = time.perf_counter()
-    proved = bool(verify(OUTPUT / name / "policy.safetensors", system)) and report["coverage"] == 1
+    proved = bool(verify(OUTPUT / name / "policy.safetensors", system)) and report["coverage"] >= COVERAGE.get(name, 1)
     verifying = time.perf_counter() - began
     figures = (report["cells"], report["seconds"], report["settling_time"], memory, report["megabytes"])
     within = all(figure <= limit for figure, limit in zip(figures, (*FEEDBACK_LIMITS[name], 8, 200), strict=True))

@@ -8,22 +8,20 @@ import functools
 import numpy as np
 
 from ncp_torch.arrays import Floats, Ints, Mask
-from ncp_torch.certify.constraints import FreeSpace
 from ncp_torch.certify.funnel.guarantee import ranks_of
 from ncp_torch.certify.invariance.covered_set import CoveredSet
 from ncp_torch.certify.specification import BALL_MARGIN
 from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.geometry.grid import leftover, snap_outward, without
-from ncp_torch.geometry.region import Box
 from ncp_torch.policy.cells import CellTable
-from ncp_torch.policy.funnels import IN_CELLS, NOWHERE, Funnels
+from ncp_torch.policy.funnels import NOWHERE, Funnels
 from ncp_torch.policy.policy import Policy
-from ncp_torch.search.funnel.model import SearchModel
 from ncp_torch.settings import Settings
 from ncp_torch.synthesis.algorithm import Worker
 from ncp_torch.synthesis.funnel import effort
 from ncp_torch.synthesis.funnel.base import FunnelAlgorithm, Setup
 from ncp_torch.synthesis.funnel.frontier import OpenCells, Outcome, ProvedCells, Trouble
+from ncp_torch.synthesis.funnel.holding import HoldingArea
 from ncp_torch.synthesis.funnel.landings import landed
 from ncp_torch.synthesis.funnel.shortfall import shortfall
 from ncp_torch.synthesis.funnel.signals import SignalSearch
@@ -31,8 +29,6 @@ from ncp_torch.synthesis.funnel.splitting import hopeless, pieces_of
 
 # The certifier sees a trained signal that seems to serve this share of its cell: it is often the tighter of the two.
 _PROMISING = 0.2
-# The cells about a parked core have little way to go, and a disturbance adds up while they take their time.
-_HOLDING_KNOTS = 24
 # Rounds after which cells that still have no path show that full coverage is out of reach.
 _PATIENCE = 8
 # A cell with no path may hide starts that have one, unless it is below this share of the region.
@@ -48,38 +44,15 @@ class FunnelCovering(FunnelAlgorithm):
         boxes = spec.free_space.filled(whole, self.lattice, spec.measurement_error)
         self.volume = float((boxes if spec.free_space else spec.readings).volumes.sum())
         self.clipped = bool(len(without(whole, boxes)))
-        #: Where a parked core drifts to. The cells here have to keep the state in the target.
-        self.holding = self._holding_box()
-        boxes = Boxes.join(without(boxes, self.holding), self.holding)
+        self.holding = HoldingArea(spec, self.core, self.lattice)
+        boxes = Boxes.join(without(boxes, self.holding.box), self.holding.box)
         if kept is not None:
             boxes = leftover(boxes, frontier.proved.table.boxes, self.lattice)
         frontier.open = OpenCells.of(boxes[spec.matters(boxes, BALL_MARGIN)])
 
-    def _holding_box(self) -> Boxes:
-        landings = self.core.funnels.landings[self.core.funnels.level == IN_CELLS]
-        boxes = landings.grow(0.02 * landings.radii + 2 * self.spec.misreading).clip(self.data.chart.window)
-        return snap_outward(boxes, self.lattice)
-
-    def _holds(self, cells: OpenCells) -> Mask:
-        return cells.boxes.within(self.holding) if len(self.holding) else np.zeros(len(cells), bool)
-
     @functools.cached_property
     def _holding_signals(self) -> SignalSearch:
-        """A search that takes the target for one more constraint."""
-        data, kept = self.data, self.data.constraints
-        limits = kept.allowed(data.chart).clip(Boxes.inside(data.x_star[None], self._tolerance[None]))
-        constraints = dataclasses.replace(kept, keep_in=Box(limits.lower[0], limits.upper[0]))
-        free_space, tuning = FreeSpace(constraints, data.chart, self.spec.constraint), self.model.tuning
-        scale = np.minimum(tuning.scale, self._tolerance)
-        tuning = dataclasses.replace(tuning, scale=scale, knots=min(tuning.knots, _HOLDING_KNOTS), routing=None)
-        model = SearchModel(self.model.graph, data, tuning, free_space)
-        return SignalSearch(model, self.certifier, self.knots, self.timed)
-
-    @property
-    def _tolerance(self) -> Floats:
-        return (
-            np.full_like(self.data.x_star, np.inf) if (tolerance := self.data.target_tolerance) is None else tolerance
-        )
+        return SignalSearch(self.holding.model(self.model), self.certifier, self.knots, self.timed)
 
     def _served(self) -> Boxes:
         """The cells that are proved, or that only wait to be relayed."""
@@ -93,9 +66,9 @@ class FunnelCovering(FunnelAlgorithm):
         frontier, served, size = self.frontier, self._served(), self.round_size(most)
         self._covered = functools.cache(self._landing_ground)
         frontier.history.append(float(served.volumes.sum()))
-        if self._holds(frontier.lost).any():
+        if self.holding.holds(frontier.lost.boxes).any():
             return np.zeros(0, np.int64)
-        if len(rows := np.flatnonzero(self._holds(frontier.open))):
+        if len(rows := np.flatnonzero(self.holding.holds(frontier.open.boxes))):
             return rows[:size]
         self._give_up_edge(served)
         cells, routing = frontier.open, self.model.tuning.routing
@@ -142,12 +115,16 @@ class FunnelCovering(FunnelAlgorithm):
         with self.timed("certify"):
             funnels, waits = landed(self.certifier, self.core, table, self.problem.knots, covered, self.model.tuning)
         if holding:
-            funnels.level[~np.all(funnels.reach <= self._tolerance, axis=(1, 2))] = NOWHERE
+            funnels.level[~self.holding.kept_by(funnels)] = NOWHERE
         return funnels, waits & (not holding)
 
     def search(self, rows: Ints, worker: Worker) -> Outcome:
         cells, known, relay = self.frontier.open[rows], self.frontier.proved, bool(self.model.tuning.relay)
-        table, waiting, holding = self.inherited(cells), cells.tried_at >= 0, bool(self._holds(cells).all())
+        table, waiting, holding = (
+            self.inherited(cells),
+            cells.tried_at >= 0,
+            bool(self.holding.holds(cells.boxes).all()),
+        )
         signals = self._holding_signals if holding else self.signals
         funnels, waits = self._landed(table, bool(waiting.any()) or relay, holding)
         if relay:
@@ -192,7 +169,7 @@ class FunnelCovering(FunnelAlgorithm):
         waits = (cells.trouble == Trouble.TOO_LONG) & (cells.tried_at < len(proved)) & (self.settings.hops > 1)
         typical = float(np.median(proved.table.boxes.volumes)) if len(proved) else 0.0
         # A cell with no path, beside one that has a path, lies on the edge of what can keep the constraints.
-        excused = (cells.trouble == Trouble.NO_PATH) & bool(self.spec.free_space) & ~self._holds(cells)
+        excused = (cells.trouble == Trouble.NO_PATH) & bool(self.spec.free_space) & ~self.holding.holds(cells.boxes)
         others = Boxes.join(self._served(), cells.boxes[cells.trouble != Trouble.NO_PATH])
         excused[excused] = effort.bordering(cells.boxes[excused], others)
         lost = ~waits & hopeless(cells.replace(setbacks=cells.setbacks * ~excused), typical, self.lattice)
