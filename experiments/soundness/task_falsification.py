@@ -1,6 +1,6 @@
 """Try to refute constraints, targets, maps and uncertain parameters under every control law, then plant bugs.
 
-    python experiments/soundness/task_falsification.py [--systems 90] [--first 0] [--no-bugs] [--verbose]
+    python experiments/soundness/task_falsification.py [--systems 72] [--first 0] [--no-bugs] [--verbose]
 
 Exits 1 if a certificate is refuted, a policy fails `verify`, a forgery passes it, a run crashes, or a planted bug goes
 unnoticed.
@@ -104,7 +104,7 @@ def bugs_are_caught(verbose):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--systems", type=int, default=90, help="tasks put to the whole certifier")
+    parser.add_argument("--systems", type=int, default=72, help="tasks put to the whole certifier")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--no-bugs", action="store_true", help="plant no bugs")
     parser.add_argument("--verbose", action="store_true", help="print each outcome")

@@ -26,6 +26,7 @@ def test_a_random_task_is_not_refuted_and_its_forgery_is_refused(seed, law, trai
         ("constraints of a map, feedback", "constraints"),
         ("constraints in the core, open loop", "constraints"),
         ("seam, for a function", "constraints"),
+        ("domain of a function", "constraints"),
         ("map's remainder, gains", "rate"),
         ("parameters but the corners, feedback", "landing box"),
         ("target's nearer side", "target"),

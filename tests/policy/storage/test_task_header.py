@@ -86,6 +86,7 @@ def test_absurd_values_are_refused_or_harmless(parts, altered):
         (("target", "lower"), [0.1, -0.5], "about the equilibrium"),
         (("parameters", "parts"), [257], "256 pieces"),
         (("parameters", "upper"), [None], "upper"),
+        (("fingerprint", "parameters", 0), [1, 2], "fingerprint"),
         (("regulator", "parked"), True, "parked"),
         (("format_version",), 1, "format 2"),
     ],
