@@ -155,7 +155,8 @@ class Scenery:
         if np.isfinite([target.lower[0, shown], target.upper[0, shown]]).any():
             # It holds x*, so its image about x* is in one piece.
             bounded = np.isfinite(target.lower) & (chart.period > 0)
-            turns = chart.turns(np.where(bounded, np.nan_to_num(target.lower + target.upper) / 2 - chart.origin, 0))
+            lower, upper = (np.where(bounded, corner, chart.origin) for corner in (target.lower, target.upper))
+            turns = chart.turns((lower + upper) / 2 - chart.origin)
             target = Boxes(target.lower - turns, target.upper - turns).clip(view.grow(view.radii[0]))
             self._boxes(ax, target[(target.lower <= target.upper)[:, shown].all(-1)], shown, along, _TARGET, height)
 
