@@ -111,6 +111,7 @@ def measure_feedback(name, overrides):
         "experiment": name,
         "states": system.state_dim,
         "dt": report["dt"],
+        "coverage": f"{report['coverage']:.3g}",
         "cells": f"{report['cells']:,}",
         "seconds": f"{report['seconds']:.1f}",
         "verify": f"{verifying:.1f}",
