@@ -16,21 +16,29 @@ _TURN = 2 * math.pi
 _MOST_TERMS = 512
 
 
-def unwrapped(outputs: Vector, periods: Mapping[int, float]) -> Vector:
+def unwrapped(outputs: Vector, states: Vector, periods: Mapping[int, float]) -> Vector:
     """Equal expressions with no wider domain, up to whole periods in those that have one, by their index."""
     if not any(node.op in JUMPS for node in in_order(outputs)):
         return outputs
-    rules = {op: lambda angle, op=op: Expr(op, _unwrapped(angle, _TURN)) for op in ("sin", "cos")}
+    # Only a declared period stands for the exact one. Any other wrap misses whole turns by a rounding.
+    angles = {states[index] for index in periods}
+    rules = {op: lambda angle, op=op: Expr(op, _unwrapped(angle, _TURN, angles)) for op in ("sin", "cos")}
     outputs = substitute(outputs, {}, rules)
     return [_unwrapped(node, periods[index]) if index in periods else node for index, node in enumerate(outputs)]
 
 
-def _unwrapped(output: Expr, period: float) -> Expr:
+def _unwrapped(output: Expr, period: float, angles: set[Expr] | None = None) -> Expr:
+    """With `angles`, only the wraps that depend on one of them are taken out."""
     place = {node: index for index, node in enumerate(in_order([output]))}
     jumping: set[Expr] = set()
+    eligible = set(place if angles is None else angles)
     for node in place:
-        if node.op in JUMPS or any(part in jumping for part, _ in _parts(node, Fraction(1))):
+        if not eligible.isdisjoint(node.args):
+            eligible.add(node)
+        if (node.op in JUMPS and node in eligible) or any(part in jumping for part, _ in _parts(node, Fraction(1))):
             jumping.add(node)
+    if angles is not None and output not in jumping:
+        return output
     # A node can enter by several factors, and may change by whole periods over each.
     terms = [(output, Fraction(1))]
     seen, waiting = set(terms), list(terms)

@@ -112,7 +112,7 @@ class Graph:
 
     def _unwrapped(self, states: Floats, inputs: Floats, periods: Mapping[int, float]) -> Graph:
         """The same map up to whole periods, without the jumps that wrap its angles, and on the turn of `states`."""
-        outputs = list(unwrapped(self.outputs, periods))
+        outputs = list(unwrapped(self.outputs, self.states, periods))
         moves = Graph(self.states, self.inputs, outputs).plant_at(np.hstack([states, inputs])) - states
         for axis, period in periods.items():
             turns = np.round(moves[:, axis] / period)

@@ -110,6 +110,23 @@ def test_an_angle_that_is_wrapped_but_not_declared_periodic_keeps_its_jump():
     np.testing.assert_allclose(system.graph().plant_at(POINTS), system(X, U), atol=1e-13)
 
 
+@pytest.mark.parametrize("periods", [None, {1: TURN}])
+@pytest.mark.parametrize("name", ["remainder", "from zero"])
+def test_a_sine_keeps_the_wrap_of_a_state_without_a_period(name, periods):
+    def f(x, u):
+        return torch.stack([0.5 * x[:, 0] + u[:, 0] + 0.3 * WRAPS[name](x[:, 0]).sin(), x[:, 1]], -1)
+
+    graph = ncp.System(f, 2, TORQUE, periods=periods, dt=0.1).graph()
+    assert any(node.op in JUMPS for node in in_order(graph.plant))
+
+
+def test_the_offset_covers_the_push_of_a_modulus_that_misses_two_pi():
+    system = ncp.System(lambda x, u: 0.5 * x + u + 0.3 * (x % TURN).sin(), 1, ncp.Box([-1], [1]), dt=0.1)
+    policy = ncp.synthesize(system, ncp.Box([-0.1], [0.1]), feedback=True, iterations=0)
+    # Just below 0 the sine is that of the float TURN, which is not 0.
+    assert policy.certificate.offset > 0.3 * abs(math.sin(TURN))
+
+
 def test_a_map_must_gain_whole_periods():
     with pytest.raises(ncp.InputError, match="changes by other than whole periods"):
         pendulum_map(lambda a: 0.9 * a)
