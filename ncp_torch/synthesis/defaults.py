@@ -58,7 +58,7 @@ def problem_for(request: Request) -> Problem:
     if request.epsilon is None and free_space:
         geometry = dataclasses.replace(geometry, epsilon=core_between(free_space, geometry, request.measurement_error))
     check_grid_size(geometry, request.measurement_error, settings)
-    check_trace_on_region(system, geometry.region_boxes.grow(request.measurement_error))
+    check_trace_on_region(system, geometry.region_boxes.grow(request.measurement_error), request.constraint)
 
     def integrator() -> Integrator:
         return Integrator(system, graph_for(system, settings))

@@ -121,6 +121,15 @@ def test_a_constraint_is_held_to_its_trace_as_the_dynamics_are():
         checked(lambda x: x - 2 + 5 * (generator.random() < 1e-9))
 
 
+@pytest.mark.parametrize("feedback", [False, True])
+def test_synthesis_refuses_a_constraint_that_leaves_its_trace_at_a_corner(feedback):
+    def constraint(x):
+        return x - 2 + unseen(lambda: 5.0 * (x == 1).all(-1, True))
+
+    with pytest.raises(ncp.UnsupportedDynamicsError, match="trace of constraint"):
+        ncp.synthesize(plant(), ncp.Box([-1, -1], [1, 1]), feedback=feedback, constraint=constraint)
+
+
 def test_a_fingerprint_notices_a_change_that_the_middle_hides():
     recorded = fingerprint(plant(), SQUARE)
     assert fingerprint_mismatch(plant(parameters=ncp.Box([2, 1], [2.5, 1])), recorded) is None

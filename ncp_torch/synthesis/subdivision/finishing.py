@@ -37,7 +37,9 @@ def finish(method: Method, frontier: Frontier, shortfall: Callable[[], str]) -> 
         inside = np.flatnonzero(inner.matters(proved.table.boxes, BALL_MARGIN))
         inner_rows, inner_verdict = trim(inner, proved.table[inside], proved.proofs[inside], core, hops)
         inner_share = inner_verdict.covered.coverage() * (level / (spec.data.level or 1)) ** spec.data.metric.dim
-        inner_share = min(inner_share * _free_share(inner) / _free_share(spec), inner_verdict.covered.coverage())
+        # The free shares are estimates, and must not make a smaller ball pass for the whole.
+        most = min(inner_verdict.covered.coverage(), float(np.nextafter(1, 0)))
+        inner_share = min(inner_share * _free_share(inner) / _free_share(spec), most)
         if inner_verdict.core_lands and (not verdict.core_lands or inner_share > verdict.covered.coverage()):
             spec, rows, verdict, share = inner, inside[inner_rows], inner_verdict, inner_share
     if not len(rows) or not verdict.core_lands or not np.isfinite(verdict.offset):
