@@ -29,6 +29,8 @@ from ncp_torch.systems.traced import RunningCost
 _SAVING, _SHARE_SAVED = 0.01, 1e-5
 # The table may grow by this factor, or to that many cells.
 _GROWTH, _FREE_CELLS = 3, 2000
+# This much of a round goes to cells that seemed finished.
+_RETRIED_SHARE = 0.25
 
 
 class Economising(FunnelCovering):
@@ -62,7 +64,22 @@ class Economising(FunnelCovering):
         if room <= 0:
             frontier.open = frontier.open[:0]
         payoffs = frontier.open.shares[:, 0] * frontier.open.boxes.volumes
-        return np.sort(np.argsort(-payoffs, kind="stable")[: min(self.round_size(most) // 2, max(room, 0))])
+        size = min(self.round_size(most) // 2, max(room, 0))
+        retried = (
+            self._reopen(int(_RETRIED_SHARE * size)) if len(payoffs) and self.share == 1 else np.zeros(0, np.int64)
+        )
+        return np.concatenate([np.sort(np.argsort(-payoffs, kind="stable")[: size - len(retried)]), retried])
+
+    def _reopen(self, most: int) -> Ints:
+        """Queue finished cells again, drawn by volume: a neighbour may since have found a cheaper way."""
+        frontier, boxes = self.frontier, self.frontier.proved.table.boxes
+        finished = np.setdiff1d(np.flatnonzero(~self.fixed()), frontier.open.replaces)
+        finished = finished[finished >= self.untouched]
+        # Every process of a run, and a resumed one, has to draw the same.
+        luck = np.random.default_rng([len(boxes), len(frontier.open)]).exponential(size=len(finished))
+        rows = finished[np.argsort(luck / boxes.volumes[finished], kind="stable")[:most]]
+        frontier.open = frontier.open.join(_queued(boxes[rows], rows, np.ones(len(rows))))
+        return np.arange(len(frontier.open) - len(rows), len(frontier.open))
 
     def _open_dearest(self) -> None:
         """`passes` records the size of the table, `history` its cost, and an open cell's `shares` its likely saving."""

@@ -43,7 +43,8 @@ def shortfall(problem: Problem, settings: Settings, tuning: Tuning, frontier: Fr
     for trouble, (cause, remedy) in causes.items():
         if len(cells := failed[failed.trouble == trouble]):
             innermost = cells.boxes.centers[data.metric(cells.boxes.centers).argmin()]
-            sentences.append(f"In {len(cells)} cells, the innermost at {show(innermost)}, {cause}.")
+            which = "1 cell," if len(cells) == 1 else f"{len(cells)} cells, the innermost"
+            sentences.append(f"In {which} at {show(innermost)}, {cause}.")
             remedies.append(remedy)
     if interrupted(reason):
         return " ".join(sentences + ["Resume from the checkpoint to go on."] * bool(resume))

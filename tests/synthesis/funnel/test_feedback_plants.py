@@ -95,6 +95,13 @@ def test_refine_lowers_the_cost_of_a_policy_and_resumes(plain, tmp_path):
     assert mean_cost(later, distance) < mean_cost(first, distance) < mean_cost(plain, distance)
 
 
+def test_expand_with_a_cost_leaves_the_old_cells_be(plain):
+    beside = ncp.Box([SQUARE.upper[0], SQUARE.lower[1]], SQUARE.upper + np.array([1, 0]))
+    wider = ncp.expand(plain, CART, beside, cost=distance, iterations=2, max_cells=len(plain) + 12)
+    assert len(wider) > len(plain) + 2 and wider.certificate.coverage == 1 and ncp.verify(wider, CART)
+    assert torch.equal(wider.centers[: len(plain)], plain.centers)
+
+
 def test_without_a_cost_inputs_are_smooth_and_modest(plain):
     inputs = ncp.simulate(plain, CART, starts_in(SQUARE), plain.settling_time(0.01)).inputs[..., 0]
     # A brake and a push back, with no chatter, cross the range of 2 about twice.
