@@ -135,6 +135,8 @@ class Algorithm(ABC, Generic[OutcomeT]):
             raise NotCertifiedError(
                 f"The loop is proved to end within {policy.certificate.offset:.3g} of x*, but not to stay in the "
                 f"target, {target}. Widen the target, or lower epsilon, dt, the disturbance or the measurement error."
+                + " Narrower ranges of parameters help too."
+                * (policy.data.parameters is not None)
             )
         return policy
 

@@ -45,6 +45,7 @@ class Run:
         # A target is proved to be reached, whatever the states that it leaves free do to the norm.
         if self.policy.data.target is None and (offset := self.policy.certificate.offset) >= self.policy.data.radius:
             cause = "epsilon" if self.policy.data.regulator is None else "disturbance, measurement error"
+            cause += ", range of parameters" * (self.policy.data.parameters is not None)
             warnings.warn(
                 f"The offset, {offset:.3g}, exceeds every norm in the region, so the bound shows no convergence. "
                 f"Choose a smaller {cause} or dt.",

@@ -52,7 +52,7 @@ class FunnelIntegrator:
     ) -> None:
         """`pieces` cover the parameters. Each start is followed once for each."""
         dim, width, count = len(graph.states), len(graph.inputs), len(graph.parameters)
-        self.chart, self.misreading = chart, misreading
+        self.chart, self.disturbance, self.misreading = chart, disturbance, misreading
         self.pieces = Boxes(np.zeros((1, 0)), np.zeros((1, 0))) if pieces is None else pieces
         if self.pieces.lower.shape[1] != count or graph.step not in (None, dt):
             raise ValueError(f"Expected pieces of {count} parameters, and the step of a map as dt.")

@@ -11,21 +11,13 @@ import numpy as np
 
 from ncp_torch.arrays import Floats
 from ncp_torch.certify.funnel.integrator import FunnelIntegrator
-from ncp_torch.policy.problem_data import ProblemData, sliced
+from ncp_torch.policy.problem_data import ProblemData
+from ncp_torch.search.funnel.core_choice import CoreChoice
 from ncp_torch.search.funnel.lanes import Paths
 from ncp_torch.search.funnel.model import SearchModel, Tuning
 from ncp_torch.search.funnel.nominal import planner_for
 from ncp_torch.search.funnel.parking import Parking
-from ncp_torch.search.funnel.pieces import telling_pieces
-from ncp_torch.search.funnel.regulators import (
-    Candidate,
-    LinearModel,
-    best_core,
-    candidates_for,
-    costed_candidates,
-    serves_for,
-)
-from ncp_torch.search.funnel.robustness import robust_candidates
+from ncp_torch.search.funnel.regulators import Candidate, LinearModel
 from ncp_torch.search.funnel.survey import STARTS, Survey
 from ncp_torch.symbolic import expr
 from ncp_torch.symbolic.program import Program
@@ -123,21 +115,7 @@ class Designer:
 
         @functools.cache
         def core_for(step: float) -> Candidate | None:
-            system, candidates = self.system, candidates_for(linear, step, rate)
-            integrator = integrator_for(step, True)
-            if (box := system.parameters) is not None and candidates:
-                undisturbed = integrator_for(step, False)
-                if candidates := robust_candidates(self.survey, box, undisturbed, candidates, step):
-                    integrator = integrator.over(sliced(box, candidates[0].parts))
-            telling = telling_pieces(self.graph, system.x_star, system.u_star, integrator.pieces)
-            plain = best_core(integrator, telling, system, linear, candidates, self.survey.target)
-            if plain and self.survey.cost and box is None and self.survey.target is None:
-                for candidate in costed_candidates(linear, step, rate, self.survey.cost):
-                    if (core := best_core(integrator, telling, system, linear, [candidate])) and serves_for(
-                        core, plain
-                    ):
-                        return core
-            return plain
+            return CoreChoice(self.survey, linear, step, rate, functools.partial(integrator_for, step)).best()
 
         def pilot(span: float, longest: float) -> _Pilot | None:
             steps = [dt] if dt else [(step := _practical(min(longest, span / _KNOTS))), _rounded(step / 4)]

@@ -29,7 +29,7 @@ _HASTE = 4
 _LEVELS, _PER_OCTAVE, _SWEEPS = 32, 3, 4
 _MOST_STEPS = 400
 # The least ball that a regulator holds should take at most this share of the target.
-_FIT = 0.6
+FIT = 0.6
 # A user's cost, against the plain one; and the share of the best core's width and rate that its core must keep.
 _COST_WEIGHTS, _COSTED_SHARE = (1000.0, 100.0, 10.0), 0.3
 
@@ -110,10 +110,27 @@ class LinearModel:
             Regulator(_short(gains * self.authority[:, None] / self.scale), _short(weight / self.scale), 1.0), dt
         )
 
-    def judged(self, regulator: Regulator, dt: float) -> Candidate:
+    def stretched(self, regulator: Regulator, dt: float, pushes: Floats, factor: float) -> Candidate:
+        """The same law, with its ball that many times longer where the loop rests under each row of `pushes`.
+
+        The added shape is a Gramian of the loop, so the loop still shrinks the ball.
+        """
+        weight, closed = self._loop(regulator, dt)
+        rests = np.linalg.solve(np.eye(len(closed)) - closed, weight @ (pushes / self.scale).T)
+        gramian = scipy.linalg.solve_discrete_lyapunov(closed, rests @ rests.T)
+        shape = np.eye(len(closed)) + (factor**2 - 1) * gramian / np.linalg.norm(gramian, 2)
+        cost = weight.T @ np.linalg.solve(shape, weight)
+        return self.judged(replace(regulator, weight=_short(np.linalg.cholesky(cost).T / self.scale)), dt)
+
+    def _loop(self, regulator: Regulator, dt: float) -> tuple[Floats, Floats]:
+        """The regulator's weight in these units, and one knot of its loop where its ball is round."""
         a, b = self.held(dt)
         weight = Norm(2, regulator.weight).matrix(len(a)) * self.scale
-        closed = weight @ (a + b @ (regulator.gains * self.scale / self.authority[:, None])) @ np.linalg.inv(weight)
+        closed = a + b @ (regulator.gains * self.scale / self.authority[:, None])
+        return weight, weight @ closed @ np.linalg.inv(weight)
+
+    def judged(self, regulator: Regulator, dt: float) -> Candidate:
+        closed = self._loop(regulator, dt)[1]
         steps, power = 1, closed
         while np.linalg.norm(power, 2) > 0.5 and steps < _MOST_STEPS:
             steps, power = steps + 1, power @ closed
@@ -128,6 +145,7 @@ class Candidate:
     steps: int
     rate: float
     parts: tuple[int, ...] = ()  # of each parameter's range, as its proof needs them
+    floor: float = 0.0  # the least level that its signal holds, as a share of its own
 
 
 def _short(matrix: Floats) -> Floats:
@@ -205,12 +223,13 @@ def best_core(
                 worth = (
                     proved * np.exp(-volumes / system.state_dim) * rates ** np.clip(_HASTE / system.state_dim, 0.6, 1)
                 )
+                least = np.where(landed <= levels, levels, np.inf).min(-1)
                 if target is not None:
-                    least = np.where(landed <= levels, levels, np.inf).min(-1)
                     misfit = least * [(replace(r, level=1.0).half_widths / target).max() for r in regulators]
-                    worth = worth * (misfit <= max(_FIT, misfit[proved > 0].min()))
+                    worth = worth * (misfit <= max(FIT, misfit[proved > 0].min()))
                 best = int(np.argmax(worth))
                 regulator = replace(regulators[best], level=float(f"{proved[best]:.4g}"))
                 regulator = _repeatable(integrator, system, regulator, int(steps[best]), float(doubts[best, 0]))
-                return replace(candidates[best], regulator=regulator, rate=float(rates[best]))
+                floor = float(least[best]) / regulator.level
+                return replace(candidates[best], regulator=regulator, rate=float(rates[best]), floor=floor)
     return None

@@ -9,6 +9,7 @@ from ncp_torch.arrays import Floats, show
 from ncp_torch.geometry.boxes import Boxes
 from ncp_torch.geometry.partition import uncovered
 from ncp_torch.problem import Problem
+from ncp_torch.systems.pushes import parameter_pushes
 
 # experiments/studies/least_epsilon.py measures how much room this leaves.
 _SPARE = 1.5
@@ -25,12 +26,16 @@ def suggested_epsilon(problem: Problem) -> Floats:
         if data.discrete:
             step = np.eye(len(a)) + data.dt * a
             flows = np.abs([np.linalg.matrix_power(step, k) for k in range(round(duration / data.dt) + 1)])
-            pushed = flows[:-1].sum(0) @ spec.disturbance
+            pushed = flows[:-1].sum(0) @ (spec.disturbance + data.dt * _drift(problem))
         else:
             flows = np.abs([expm(a * time) for time in np.linspace(0, duration, 9)])
-            pushed = duration * flows.mean(0) @ spec.disturbance
+            pushed = duration * flows.mean(0) @ (spec.disturbance + _drift(problem))
         moved = spec.measurement_error + flows[-1] @ spec.measurement_error + pushed
         return _SPARE * data.metric.reach * data.metric.box_length(moved)
+
+
+def _drift(problem: Problem) -> Floats:
+    return np.abs(parameter_pushes(problem.system)).max(0).sum(0)
 
 
 def epsilon_advice(problem: Problem) -> str:
@@ -41,9 +46,11 @@ def epsilon_advice(problem: Problem) -> str:
     if not np.any(data.epsilon < wanted):
         return ""
     wanted = np.maximum(data.epsilon, wanted)
+    drift = _drift(problem)
+    pushed = f", with parameters that give x* a velocity of up to {show(drift)}" if drift.any() else ""
     said = (
         f"epsilon={show(data.epsilon)} is too small for disturbance={show(spec.disturbance)} and "
-        f"measurement_error={show(spec.measurement_error)}. Try epsilon={show(wanted)}"
+        f"measurement_error={show(spec.measurement_error)}{pushed}. Try epsilon={show(wanted)}"
     )
     fits = np.isfinite(wanted).all() and not len(
         uncovered(Boxes.inside(data.x_star[None], wanted[None]), data.region_boxes)

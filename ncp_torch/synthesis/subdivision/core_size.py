@@ -42,7 +42,7 @@ def core_between(free_space: FreeSpace, geometry: Geometry, error: Floats) -> Fl
 def with_fitting_core(problem: Problem, integrator: Integrator) -> Problem:
     """Halves the core until its flow keeps the constraints and the offset seems to fit the target.
 
-    It stays as wide as the disturbance and the measurement error call for.
+    It stays as wide as the uncertainty calls for.
     """
     data, graph, ball = problem.data, problem.system.graph(), target_ball(problem.data)
     least = np.maximum(suggested_epsilon(problem), 1e-8 * (np.abs(data.x_star) + data.radius * data.metric.reach))

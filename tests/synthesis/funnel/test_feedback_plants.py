@@ -102,6 +102,28 @@ def test_expand_with_a_cost_leaves_the_old_cells_be(plain):
     assert torch.equal(wider.centers[: len(plain)], plain.centers)
 
 
+def hover(x, u, p):
+    lift, roll = u.sum(-1) / p[:, 0], x[:, 2]
+    return torch.stack([*x[:, 3:].T, -lift * roll.sin(), lift * roll.cos() - 9.81, 5 * (u[:, 0] - u[:, 1])], -1)
+
+
+def test_a_quadrotor_of_unknown_mass_hovers_in_its_target():
+    masses, half_widths = ncp.Box([0.92], [1.08]), np.array([0.3, 0.3, 0.1, 0.2, 0.2, 0.2])
+    system = ncp.System(hover, 6, ncp.Box([0, 0], [12, 12]), ([0] * 6, [4.905] * 2), parameters=masses)
+    region, target = ncp.Box(-half_widths, half_widths), ncp.Box(-0.7 * half_widths, 0.7 * half_widths)
+    policy = ncp.synthesize(system, region, target=target, **QUICK)
+    assert policy.certificate.coverage == 1 and ncp.verify(policy, system)
+    loops = ncp.simulate(policy, system, [half_widths] * 2, policy.time_to_target(), parameters=[[0.92], [1.08]])
+    assert (loops.states[:, -1].abs().numpy() < 0.7 * half_widths).all()
+    assert loops.states[0, -1, 1] > 0 > loops.states[1, -1, 1]
+
+
+def test_parameters_that_move_the_equilibrium_are_named_when_the_core_is_too_small():
+    system = ncp.System(lambda x, u, p: u + p, 1, ncp.Box([-1], [1]), parameters=ncp.Box([-0.2], [0.2]))
+    with pytest.raises(ncp.NotCertifiedError, match=r"parameters that give x\* a velocity of up to \[0.2\]"):
+        ncp.synthesize(system, ncp.Box([-1], [1]), target=ncp.Box([-1e-3], [1e-3]), horizon=1, dt=0.05, max_cells=200)
+
+
 def test_without_a_cost_inputs_are_smooth_and_modest(plain):
     inputs = ncp.simulate(plain, CART, starts_in(SQUARE), plain.settling_time(0.01)).inputs[..., 0]
     # A brake and a push back, with no chatter, cross the range of 2 about twice.
