@@ -92,12 +92,14 @@ def test_a_mapped_ellipsoid_holds_the_exact_image(thin):
         np.testing.assert_allclose(generators, matrix @ before[1], atol=1e-13)
 
 
+@pytest.mark.parametrize("uncertain", [False, True])
 @pytest.mark.parametrize("length", [0, 1e-40, 1e-3, 1e6])
-def test_a_sum_with_segments_holds_both_summands(length):
+def test_a_sum_with_segments_holds_both_summands(length, uncertain):
     rng, shape, segments = np.random.default_rng(2), Ellipsotope.variables(3, 3), expr.matrix("segment", 2, 3)
     before, added = random_set(rng, 3), length * rng.normal(size=(2, 3))
+    weight = [[expr.lift(entry) for entry in row] for row in np.eye(3).tolist()]
     found = evaluated(
-        shape.plus(segments, shape.extent).entries(),
+        shape.plus(segments, shape.gauge(shape.extent, weight, uncertain)).entries(),
         shape.entries() + expr.flat(segments),
         [*entries(*before), *added.ravel()],
     )

@@ -15,6 +15,7 @@ from ncp_torch.synthesis.funnel.splitting import parts_for
 from ncp_torch.synthesis.request import checked_request
 
 STARTS = np.array([[3.0, 0.0], [-2.0, 1.0]])
+AIMS = np.zeros_like(STARTS.T)
 
 
 def weak_pendulum(x, u):
@@ -45,7 +46,7 @@ def test_the_slack_predicts_the_certifier_and_its_gradient_is_right(covering, pa
     planner, radii = covering.signals.planner, np.full((2, 2), 0.02)
     laws, steps = planner.optimiser.tracking(paths), planner.arrivals(paths)
     tensors = [torch.tensor(array, requires_grad=True) for array in (STARTS.T, radii.T, *laws.arrays())]
-    slack = covering.signals.objective(*tensors, steps)[0]
+    slack = covering.signals.objective(*tensors, steps, AIMS)[0]
     proved = covering.certifier.tubes(laws.table(STARTS, radii), steps).core_norm[[0, 1], steps - 1]
     assert np.allclose(slack.detach(), -np.log(proved / covering.data.regulator.level), atol=0.1)
 
@@ -53,7 +54,7 @@ def test_the_slack_predicts_the_certifier_and_its_gradient_is_right(covering, pa
         nudge = 1e-7 * torch.tensor(np.random.default_rng(index).normal(size=tensors[index].shape))
         (gradient,) = torch.autograd.grad(slack.sum(), tensors[index], retain_graph=True)
         moved = [tensor + nudge if place == index else tensor for place, tensor in enumerate(tensors)]
-        change = (covering.signals.objective(*moved, steps)[0] - slack).sum()
+        change = (covering.signals.objective(*moved, steps, AIMS)[0] - slack).sum()
         assert change.item() == pytest.approx((gradient * nudge).sum().item(), rel=0.02, abs=1e-12)
 
 
@@ -62,7 +63,7 @@ def test_training_widens_what_a_signal_serves(covering, paths):
     for iterations in (0, 30):
         parameters = new_parameters(covering)
         laws, steps = planner.optimiser.tracking(paths), planner.arrivals(paths)
-        training = FunnelTraining(covering.signals.objective, STARTS, radii, laws, steps)
+        training = FunnelTraining(covering.signals.objective, STARTS, radii, laws, steps, AIMS)
         trained = training.run(radii, parameters, covering.optimizer(parameters), iterations, lambda: False)
         volumes.append(trained.shares.prod(-1))
     assert (volumes[1] > 1.5 * volumes[0]).all()

@@ -118,10 +118,14 @@ def test_a_quadrotor_of_unknown_mass_hovers_in_its_target():
     assert loops.states[0, -1, 1] > 0 > loops.states[1, -1, 1]
 
 
-def test_parameters_that_move_the_equilibrium_are_named_when_the_core_is_too_small():
+@pytest.mark.parametrize(
+    ("asked", "cause"),
+    [({"epsilon": 1e-4}, r"velocity of up to \[0.2\]"), ({"target": ncp.Box([-1e-3], [1e-3])}, "ranges of parameters")],
+)
+def test_parameters_that_move_the_equilibrium_too_far_are_named(asked, cause):
     system = ncp.System(lambda x, u, p: u + p, 1, ncp.Box([-1], [1]), parameters=ncp.Box([-0.2], [0.2]))
-    with pytest.raises(ncp.NotCertifiedError, match=r"parameters that give x\* a velocity of up to \[0.2\]"):
-        ncp.synthesize(system, ncp.Box([-1], [1]), target=ncp.Box([-1e-3], [1e-3]), horizon=1, dt=0.05, max_cells=200)
+    with pytest.raises(ncp.NotCertifiedError, match=cause):
+        ncp.synthesize(system, ncp.Box([-1], [1]), horizon=1, dt=0.05, max_cells=200, **asked)
 
 
 def test_without_a_cost_inputs_are_smooth_and_modest(plain):
