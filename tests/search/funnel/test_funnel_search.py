@@ -46,7 +46,7 @@ def test_the_slack_predicts_the_certifier_and_its_gradient_is_right(covering, pa
     planner, radii = covering.signals.planner, np.full((2, 2), 0.02)
     laws, steps = planner.optimiser.tracking(paths), planner.arrivals(paths)
     tensors = [torch.tensor(array, requires_grad=True) for array in (STARTS.T, radii.T, *laws.arrays())]
-    slack = covering.signals.objective(*tensors, steps, AIMS)[0]
+    slack = covering.signals.objective(*tensors, steps, AIMS).slack
     proved = covering.certifier.tubes(laws.table(STARTS, radii), steps).core_norm[[0, 1], steps - 1]
     assert np.allclose(slack.detach(), -np.log(proved / covering.data.regulator.level), atol=0.1)
 
@@ -54,7 +54,7 @@ def test_the_slack_predicts_the_certifier_and_its_gradient_is_right(covering, pa
         nudge = 1e-7 * torch.tensor(np.random.default_rng(index).normal(size=tensors[index].shape))
         (gradient,) = torch.autograd.grad(slack.sum(), tensors[index], retain_graph=True)
         moved = [tensor + nudge if place == index else tensor for place, tensor in enumerate(tensors)]
-        change = (covering.signals.objective(*moved, steps, AIMS)[0] - slack).sum()
+        change = (covering.signals.objective(*moved, steps, AIMS).slack - slack).sum()
         assert change.item() == pytest.approx((gradient * nudge).sum().item(), rel=0.02, abs=1e-12)
 
 
