@@ -6,6 +6,7 @@ Each run is a fresh process with an empty kernel cache ("cold") or a filled one.
 """
 
 import json
+import math
 import os
 import subprocess
 import sys
@@ -115,7 +116,7 @@ def measure_feedback(name, overrides):
         "cells": f"{report['cells']:,}",
         "seconds": f"{report['seconds']:.1f}",
         "verify": f"{verifying:.1f}",
-        "settles": f"{report['settling_time']:.1f}",
+        "settles": f"{math.ceil(10 * report['settling_time']) / 10:.1f}",
         "offset": f"{report['offset']:.0e}",
         "GB": f"{memory:.1f}",
         "MB": f"{report['megabytes']:.1f}",
