@@ -82,7 +82,9 @@ class CoreChoice:
         plain, integrator = self._candidates(0), self.integrator_for(True)
         yield plain
         uncertain = self.survey.system.parameters is not None
-        if uncertain or integrator.disturbance.any() or integrator.misreading.any():
+        noisy = integrator.disturbance.any() or integrator.misreading.any()
+        # Noise alone keeps the first core: a stored checkpoint resumes only with the core that it was made for.
+        if uncertain or (noisy and self.survey.target is not None):
             yield self._patient(plain, _FINE)
             stiff = functools.cache(lambda: self._candidates(_HASTE))
             for pieces in (_FINE, _FINEST) if uncertain else (_FINE,):
