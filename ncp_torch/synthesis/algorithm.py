@@ -132,11 +132,11 @@ class Algorithm(ABC, Generic[OutcomeT]):
         policy = self.finish(reason)
         check_trace_on_paths(self.problem.system, policy, self.problem.spec.constraint)
         if (target := policy.data.target) is not None and not reaches_target(policy):
+            also = "" if policy.data.parameters is None else " Narrower ranges of parameters help too."
             raise NotCertifiedError(
                 f"The loop is proved to end within {policy.certificate.offset:.3g} of x*, but not to stay in the "
-                f"target, {target}. Widen the target, or lower epsilon, dt, the disturbance or the measurement error."
-                + " Narrower ranges of parameters help too."
-                * (policy.data.parameters is not None)
+                f"target, {target}. Widen the target, or lower epsilon, dt, the disturbance or the measurement "
+                f"error.{also}"
             )
         return policy
 

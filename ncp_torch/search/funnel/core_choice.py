@@ -60,6 +60,14 @@ class CoreChoice:
         return self._costed(min(found, key=self._faults)) if found else None
 
     @functools.cached_property
+    def _disturbed(self) -> FunnelIntegrator:
+        return self.integrator_for(True)
+
+    @functools.cached_property
+    def _undisturbed(self) -> FunnelIntegrator:
+        return self.integrator_for(False)
+
+    @functools.cached_property
     def _pushes(self) -> Floats:
         """Those that are more than rounding."""
         pushes = np.concatenate(parameter_pushes(self.survey.system))
@@ -79,10 +87,10 @@ class CoreChoice:
 
     def _tries(self, found: list[Candidate]) -> Iterator[list[Candidate]]:
         """A steady push leaves a floor. A longer signal, a stiffer law and finer pieces each lower its bound."""
-        plain, integrator = self._candidates(0), self.integrator_for(True)
+        plain = self._candidates(0)
         yield plain
         uncertain = self.survey.system.parameters is not None
-        noisy = integrator.disturbance.any() or integrator.misreading.any()
+        noisy = self._disturbed.disturbance.any() or self._disturbed.misreading.any()
         # Noise alone keeps the first core: a stored checkpoint resumes only with the core that it was made for.
         if uncertain or (noisy and self.survey.target is not None):
             yield self._patient(plain, _FINE)
@@ -100,7 +108,7 @@ class CoreChoice:
             for candidate, factor in itertools.product(tuple(candidates), _STRETCHES):
                 with contextlib.suppress(np.linalg.LinAlgError, ValueError, InputError):
                     candidates.append(self.linear.stretched(candidate.regulator, self.dt, self._pushes, factor))
-        return robust_candidates(self.survey, box, self.integrator_for(False), candidates, self.dt)
+        return robust_candidates(self.survey, box, self._undisturbed, candidates, self.dt)
 
     def _patient(self, candidates: list[Candidate], pieces: int) -> list[Candidate]:
         """With longer signals, and the parameters cut into up to that many pieces."""
@@ -120,7 +128,7 @@ class CoreChoice:
         ]
 
     def _proved(self, candidates: list[Candidate]) -> Candidate | None:
-        survey, system, integrator = self.survey, self.survey.system, self.integrator_for(True)
+        survey, system, integrator = self.survey, self.survey.system, self._disturbed
         if system.parameters is not None and candidates:
             integrator = integrator.over(sliced(system.parameters, candidates[0].parts))
         telling = telling_pieces(survey.graph, system.x_star, system.u_star, integrator.pieces)
